@@ -1,0 +1,1 @@
+"""Warm-up in rounds. Import its public names from the package itself."""

@@ -1,0 +1,251 @@
+"""autoHMC's warm-up: the base step, the trajectory length, the metric and its mixing."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.base import AdaptationAlgorithm
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..mcmc import _transition
+from ..mcmc._arrays import LogDensityFn, select
+from ..mcmc._autohmc import AutoHMCRecipe, uses_identity
+from ..mcmc._criteria import ASYMMETRIC, build_criterion
+from ..mcmc._info import AutoMALAInfo, RejectionReason
+from ..mcmc._metric import factorise, fit_to_position
+from ..mcmc._position import FlatModel, FlatState
+from ..mcmc._recipe import Tuning, fit_tuning
+from ..mcmc._transition import Checks
+from . import _geometry, _mixing
+from ._algorithm import build_adaptation
+from ._geometry import Geometry
+from ._schedule import Clock
+
+_TARGET_ENERGY_RANGE = 0.5
+# About a quarter period of a standard normal, which forgets both mean and square.
+_NORMAL_DURATION = 1.6
+# Durations follow the target's extent up to here, and its square root beyond, where the
+# estimate rests on a few far draws.
+_KNEE = 4.0
+_MAX_MEAN_STEPS = 128
+
+
+class _Buffer(NamedTuple):
+    """Recent draws in a ring of fixed size, thinned as the rounds grow."""
+
+    draws: Array
+    gradients: Array
+    steps: Array
+
+
+class _Learner(NamedTuple):
+    tuning: Tuning
+    geometry: Geometry
+    buffer: _Buffer
+    duration: Array
+    spreads: Array
+    evidence: _mixing.Evidence
+    tries_identity: Array
+
+
+@dataclass(frozen=True)
+class AutoHMCScheme:
+    recipe: AutoHMCRecipe
+
+    default_num_steps = 1000
+    splits_every_round = True
+    max_opening_rounds = 6
+
+    def start(self, state: FlatState, step_size: Array, metric: Any) -> _Learner:
+        position = state.position
+        factor = fit_to_position(factorise(metric), position.size, position.dtype)
+        scale = factor.scale * jnp.ones_like(position)
+        geometry = _geometry.diagonal_geometry(scale)
+        tuning = fit_tuning(Tuning(step_size, _geometry.to_factor(geometry)), position)
+        num_rows = 512 if geometry.is_dense else 256 if geometry.values.size else 32
+        rows = jnp.zeros((num_rows, position.size), position.dtype)
+        buffer = _Buffer(rows, rows, jnp.full(num_rows, -1, jnp.int32))
+        one = jnp.ones((), position.dtype)
+        evidence = _mixing.no_evidence(position)
+        return _Learner(
+            tuning,
+            geometry,
+            buffer,
+            _NORMAL_DURATION * one,
+            geometry.scale,
+            evidence,
+            jnp.array(False),
+        )
+
+    def step(
+        self,
+        model: FlatModel,
+        rng_key: Array,
+        state: FlatState,
+        learner: _Learner,
+        step: Array,
+        clock: Clock,
+    ) -> tuple[FlatState, AutoMALAInfo, _Learner]:
+        noise = self.recipe.draw(rng_key, state.position.size, state.position.dtype)
+        tuning = learner.tuning
+        probability = learner.tries_identity * _mixing.trial_probability(
+            learner.evidence
+        )
+        trying = tuning._replace(identity_probability=probability)
+        checks = Checks(reversibility=~clock.is_opening)
+        move = self.recipe.plan(noise, state, trying, checks)
+        # The opening takes the paper's single step under its one-sided rule, which
+        # accepts the large gains in density that lead away from a bad start.
+        num_steps, criterion = select(
+            clock.is_opening,
+            (1, build_criterion(ASYMMETRIC, noise.log_a, noise.log_b)),
+            (move.num_steps, move.criterion),
+        )
+        move = move._replace(num_steps=num_steps, criterion=criterion)
+        progress = _transition.search(model, move, self.recipe.max_doublings)
+        moved, info = _transition.finish(move, progress, self.recipe.max_doublings)
+
+        used_identity = uses_identity(noise, trying)
+        is_found = info.rejection_reason < RejectionReason.NON_FINITE.value
+        step_size = jnp.where(
+            is_found & ~used_identity,
+            _nudge(
+                tuning.step_size, info.step_size, progress.errors.range, step, clock
+            ),
+            tuning.step_size,
+        )
+        jump = (moved.position - state.position) / learner.spreads
+        evidence = _mixing.add(
+            learner.evidence, used_identity, jump, info.num_gradient_evals
+        )
+        learner = learner._replace(
+            tuning=tuning._replace(
+                step_size=step_size,
+                num_integration_steps=_length(learner.duration, step_size),
+            ),
+            buffer=_store(learner.buffer, moved, step, clock),
+            evidence=select(learner.tries_identity, evidence, learner.evidence),
+        )
+        return moved, info, learner
+
+    def retune(self, learner: _Learner, clock: Clock) -> _Learner:
+        buffer, now = learner.buffer, clock.window_end
+        total = clock.schedule.round_ends[-1]
+        first = jnp.where(
+            clock.is_opening,
+            jnp.minimum(clock.window_start, now - now // 3),
+            jnp.minimum(now // 2, total // 4),
+        )
+        is_used = buffer.steps >= first
+        oldest = jnp.min(jnp.where(is_used, buffer.steps, now))
+        is_late = buffer.steps >= oldest + (now - oldest) // 2
+        fit = _geometry.fit(
+            learner.geometry, buffer.draws, buffer.gradients, is_used, is_late
+        )
+        extent = jnp.where(clock.is_opening, 1, jnp.maximum(fit.extent, 1))
+        refitted = learner._replace(
+            tuning=learner.tuning._replace(factor=_geometry.to_factor(fit.geometry)),
+            geometry=fit.geometry,
+            duration=_NORMAL_DURATION * jnp.minimum(extent, jnp.sqrt(_KNEE * extent)),
+            spreads=fit.spreads,
+            # On a target that the metric makes normal, the identity cannot pay.
+            tries_identity=~fit.is_nearly_normal
+            & ~clock.is_opening
+            & (now >= total // 4),
+        )
+        # The last window only settles the step size for the metric that is returned.
+        learner = select((now < total) | (clock.round < 3), refitted, learner)
+        probability = _mixing.best_probability(learner.evidence)
+        tuning = learner.tuning._replace(identity_probability=probability)
+        return learner._replace(tuning=tuning)
+
+    def parameters(self, learner: _Learner) -> dict[str, Any]:
+        tuning = learner.tuning
+        return {
+            "step_size": tuning.step_size,
+            "inverse_mass_matrix": _geometry.to_inverse_mass_matrix(learner.geometry),
+            "num_integration_steps": tuning.num_integration_steps,
+            "identity_probability": tuning.identity_probability,
+        }
+
+
+def _nudge(
+    step_size: Array, selected: Array, energy_range: Array, step: Array, clock: Clock
+) -> Array:
+    """Move the base step towards the one that would have given the target range."""
+    # The energy error grows as the square of the step.
+    correction = jnp.clip(jnp.log(_TARGET_ENERGY_RANGE / energy_range) / 2, -1, 1)
+    gap = jnp.log(selected) - jnp.log(step_size)
+    # A base step that is too large costs only abandoned trials, so a stay in a narrow
+    # region may pull it down less than a wide region pulls it up.
+    rate = 1 / (10 + (step - clock.round_start) / 3)
+    change = rate * jnp.clip(gap + correction, -0.5, 1)
+    change = jnp.where(clock.is_opening, gap / 2, change)
+    return step_size * jnp.exp(change).astype(step_size.dtype)
+
+
+def _length(duration: Array, step_size: Array) -> Array:
+    return jnp.clip(duration / step_size, 1, _MAX_MEAN_STEPS)
+
+
+def _store(buffer: _Buffer, state: FlatState, step: Array, clock: Clock) -> _Buffer:
+    num_rows = len(buffer.steps)
+    stride = jnp.maximum(1, (clock.round_end - clock.round_start) // num_rows)
+    slot = step // stride % num_rows
+    return jax.tree.map(
+        lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, slot, 0),
+        buffer,
+        _Buffer(state.position, state.gradient, step),
+    )
+
+
+def autohmc_adaptation(
+    logdensity_fn: LogDensityFn,
+    *,
+    initial_step_size: ArrayLike = 1.0,
+    initial_inverse_mass_matrix: ArrayLike | None = None,
+    adaptation_info_fn: Callable | None = None,
+    **options: Any,
+) -> AdaptationAlgorithm:
+    """Tune all of autoHMC's parameters, from a log density and a start alone.
+
+    The metric comes back as a dense matrix up to 100 dimensions, as a
+    `LowRankInverseMassMatrix` up to 5000, and as a vector beyond.
+
+    Parameters
+    ----------
+    logdensity_fn
+        Maps a position to its log density, up to a constant.
+    initial_step_size, initial_inverse_mass_matrix
+        Values for the first round. The metric is a vector.
+    adaptation_info_fn
+        Called as ``f(state, info, adaptation_state)`` after every step, as in
+        `blackjax.window_adaptation`. Its results are stacked in `WarmupInfo.history`.
+    **options
+        The options of `autohmc.build_kernel`. They are static and not among the
+        returned parameters, so pass them to `autohmc` as well.
+
+    Returns
+    -------
+    AdaptationAlgorithm
+        ``run(rng_key, position, num_steps=1000, *, num_rounds=None)`` returns
+        ``(state, parameters)`` and a `WarmupInfo`.
+
+    Examples
+    --------
+    >>> logdensity_fn = lambda x: -0.5 * jnp.sum(x**2)
+    >>> warmup = autohmc_adaptation(logdensity_fn)
+    >>> (state, parameters), info = warmup.run(jax.random.key(0), jnp.zeros(3))
+    >>> algorithm = autohmc(logdensity_fn, **parameters)
+    """
+    scheme = AutoHMCScheme(AutoHMCRecipe(**options))
+    metric = initial_inverse_mass_matrix
+    if metric is not None and (isinstance(metric, tuple) or np.ndim(metric) != 1):
+        raise ValueError("initial_inverse_mass_matrix must be a vector of variances.")
+    return build_adaptation(
+        scheme, logdensity_fn, initial_step_size, metric, adaptation_info_fn
+    )

@@ -1,0 +1,88 @@
+"""Which round a warm-up step belongs to."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..mcmc._arguments import check_count
+
+MAX_ROUNDS = 30
+_SHORTEST_WINDOW = 8
+_WINDOWS_PER_ROUND = 4
+
+
+class Schedule(NamedTuple):
+    """Has the same shapes for any length, so that one compiled program serves all."""
+
+    round_ends: np.ndarray  # steps taken by the end of each round, padded with the last
+    opening_end: np.ndarray  # steps spent on leaving the start
+
+
+class Clock(NamedTuple):
+    """The window of steps between two retunings."""
+
+    round: Array
+    round_start: Array
+    round_end: Array
+    window_start: Array
+    window_end: Array
+    is_opening: Array
+    schedule: Schedule
+
+
+def round_lengths(num_steps: int) -> list[int]:
+    """Split into rounds of 2, 4, 8... steps. A short remainder joins the last one."""
+    lengths: list[int] = []
+    while (left := num_steps - sum(lengths)) > 0:
+        if lengths and left < lengths[-1]:
+            lengths[-1] += left
+        else:
+            lengths.append(min(left, 2 ** (len(lengths) + 1)))
+    return lengths
+
+
+def count_steps(num_steps: int | None, num_rounds: int | None, default: int) -> int:
+    if num_rounds is not None:
+        if num_steps is not None:
+            raise ValueError("Give num_steps or num_rounds, not both.")
+        check_count("num_rounds", num_rounds)
+        num_steps = 2 ** (int(num_rounds) + 1) - 2
+    elif num_steps is None:
+        return default
+    check_count("num_steps", num_steps)
+    if num_steps > 2**MAX_ROUNDS:
+        raise ValueError(
+            f"A warm-up has at most 2^{MAX_ROUNDS} steps, not {num_steps}."
+        )
+    return int(num_steps)
+
+
+def build_schedule(num_steps: int, max_opening_rounds: int) -> Schedule:
+    """The opening leaves at least the last two rounds to the exact kernel."""
+    ends = np.cumsum([0, *round_lengths(num_steps)], dtype=np.int32)
+    num_opening_rounds = max(0, min(max_opening_rounds, len(ends) - 3))
+    padded = np.pad(ends[1:], (0, MAX_ROUNDS + 1 - len(ends)), mode="edge")
+    return Schedule(padded, np.asarray(ends[num_opening_rounds]))
+
+
+def read_clock(schedule: Schedule, step: Array, splits_every_round: bool) -> Clock:
+    """Locate `step`. Rounds of the opening are always split into windows."""
+    ends = jnp.asarray(schedule.round_ends)
+    is_past = ends <= step
+    start = jnp.max(jnp.where(is_past, ends, 0))
+    end = jnp.min(jnp.where(is_past, ends[-1], ends))
+    is_opening = step < schedule.opening_end
+    split = jnp.maximum(_SHORTEST_WINDOW, -((start - end) // _WINDOWS_PER_ROUND))
+    length = jnp.where(is_opening | splits_every_round, split, end - start)
+    window_start = step - (step - start) % length
+    return Clock(
+        round=jnp.sum(is_past, dtype=jnp.int32),
+        round_start=start,
+        round_end=end,
+        window_start=window_start,
+        window_end=jnp.minimum(window_start + length, end),
+        is_opening=is_opening,
+        schedule=schedule,
+    )

@@ -1,0 +1,1 @@
+"""Pure transition kernels. Import their public names from the package itself."""

@@ -1,0 +1,52 @@
+"""Small array and pytree helpers."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+PyTree = Any
+LogDensityFn = Callable[[PyTree], ArrayLike]
+
+
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """Choose between two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def is_concrete(tree: PyTree) -> bool:
+    """Tell whether every value is known now, and not only when a trace is run."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """Multiply at full precision, which accelerators do not do by default."""
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def varying_like(tree: T, *others: PyTree) -> T:
+    """Mark a loop's first carry as differing between the devices that `others` do.
+
+    Under `shard_map`, a carry must have the same varying axes on entry and exit.
+    Elsewhere this returns the tree as it is.
+    """
+    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves((tree, others))))
+    if not axes:
+        return tree
+    return jax.tree.map(
+        lambda leaf: jax.lax.pcast(
+            leaf, tuple(axes - _varying_axes(leaf)), to="varying"
+        ),
+        tree,
+    )
+
+
+def _varying_axes(leaf: ArrayLike) -> frozenset[str]:
+    abstract = jax.typeof(leaf)
+    if hasattr(abstract, "manual_axis_type"):
+        return abstract.manual_axis_type.varying
+    return abstract.vma

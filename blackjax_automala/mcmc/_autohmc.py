@@ -1,0 +1,165 @@
+"""autoHMC: autoMALA's search and reversibility check over a multi-step trajectory."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from . import _recipe
+from ._arguments import check_choice, check_count, check_positive, check_probability
+from ._arrays import LogDensityFn
+from ._criteria import KINDS, build_criterion
+from ._info import AutoMALAInfo, RejectionReason
+from ._metric import InverseMassMatrix, factorise, mix_with_identity
+from ._position import AutoMALAState, FlatState, init
+from ._recipe import Noise, Tuning
+from ._search import DEFAULT_MAX_DOUBLINGS
+from ._trajectory import phase_point
+from ._transition import Checks, Move
+
+DEFAULT_NUM_INTEGRATION_STEPS = 8
+_MAX_NUM_INTEGRATION_STEPS = 2**20
+
+
+@dataclass(frozen=True)
+class AutoHMCRecipe:
+    criterion: str = "energy_range"
+    max_doublings: int = DEFAULT_MAX_DOUBLINGS
+
+    def __post_init__(self) -> None:
+        check_choice("criterion", self.criterion, KINDS)
+        check_count("max_doublings", self.max_doublings)
+
+    def draw(self, rng_key: Array, size: int, dtype: DTypeLike) -> Noise:
+        return _recipe.draw_noise(rng_key, size, dtype)
+
+    def plan(
+        self, noise: Noise, state: FlatState, tuning: Tuning, checks: Checks
+    ) -> Move:
+        """Draw the metric, the base step and the length, all before the search."""
+        _, jitter, length = noise.extra
+        eta = 1 - uses_identity(noise, tuning).astype(jitter.dtype)
+        step_size = tuning.step_size * 2 ** (jitter - 0.5)
+        mean_steps = jnp.asarray(tuning.num_integration_steps)
+        num_steps = jnp.maximum(1, jnp.round(mean_steps * (0.5 + length)))
+
+        probability = jnp.asarray(tuning.identity_probability)
+        is_in_range = (0 < mean_steps) & (mean_steps <= _MAX_NUM_INTEGRATION_STEPS)
+        is_in_range &= (0 <= probability) & (probability <= 1)
+        fault = _recipe.find_fault(state, step_size, tuning.factor)
+        return Move(
+            start=phase_point(state, noise.momentum),
+            factor=mix_with_identity(tuning.factor, eta),
+            step_size=step_size,
+            num_steps=num_steps.astype(jnp.int32),
+            criterion=build_criterion(KINDS[self.criterion], noise.log_a, noise.log_b),
+            log_uniform=noise.log_uniform,
+            checks=checks,
+            fault=jnp.where(
+                is_in_range, fault, RejectionReason.INVALID_PARAMETER.value
+            ),
+        )
+
+
+def uses_identity(noise: Noise, tuning: Tuning) -> Array:
+    return noise.extra[0] <= tuning.identity_probability
+
+
+def build_kernel(
+    *, criterion: str = "energy_range", max_doublings: int = DEFAULT_MAX_DOUBLINGS
+) -> Callable[..., tuple[AutoMALAState, AutoMALAInfo]]:
+    """Build an autoHMC kernel.
+
+    Parameters
+    ----------
+    criterion
+        "energy_range" keeps the spread of the energy along the trajectory within a
+        fixed window. "asymmetric" and "symmetric" are autoMALA's rules, applied to the
+        energy error at the trajectory's end.
+    max_doublings
+        Most doublings or halvings in one search. A search that needs more rejects,
+        which keeps the chain exact.
+
+    Returns
+    -------
+    Callable
+        ``kernel(rng_key, state, logdensity_fn, step_size, inverse_mass_matrix,
+        num_integration_steps=8, identity_probability=0.0)``, which returns the next
+        state and an `AutoMALAInfo`.
+    """
+    recipe = AutoHMCRecipe(criterion, max_doublings)
+
+    def kernel(
+        rng_key: Array,
+        state: AutoMALAState,
+        logdensity_fn: LogDensityFn,
+        step_size: ArrayLike = 1.0,
+        inverse_mass_matrix: InverseMassMatrix = None,
+        num_integration_steps: ArrayLike = DEFAULT_NUM_INTEGRATION_STEPS,
+        identity_probability: ArrayLike = 0.0,
+    ) -> tuple[AutoMALAState, AutoMALAInfo]:
+        tuning = _checked_tuning(
+            step_size, inverse_mass_matrix, num_integration_steps, identity_probability
+        )
+        return _recipe.step(recipe, rng_key, state, logdensity_fn, tuning, Checks())
+
+    return kernel
+
+
+def as_top_level_api(
+    logdensity_fn: LogDensityFn,
+    step_size: ArrayLike = 1.0,
+    inverse_mass_matrix: InverseMassMatrix = None,
+    num_integration_steps: ArrayLike = DEFAULT_NUM_INTEGRATION_STEPS,
+    identity_probability: ArrayLike = 0.0,
+    **options: Any,
+) -> SamplingAlgorithm:
+    """Create an autoHMC sampler. `autohmc(...)` calls this.
+
+    Parameters
+    ----------
+    logdensity_fn
+        Maps a position to its log density, up to a constant.
+    step_size
+        The leapfrog step from which each search starts, after a random jitter.
+    inverse_mass_matrix
+        As for `blackjax.hmc`: a vector, a matrix or a `LowRankInverseMassMatrix` over
+        the flattened position. None is the identity. It is factorised once, here.
+    num_integration_steps
+        Mean number of leapfrog steps, not necessarily whole. Each transition draws its
+        own between half and one and a half times this. A search that halves the step
+        doubles the number, within a limit.
+    identity_probability
+        Probability that a transition uses the identity in place of the metric.
+    **options
+        The options of `autohmc.build_kernel`.
+
+    Examples
+    --------
+    >>> algorithm = autohmc(lambda x: -0.5 * jnp.sum(x**2))
+    >>> state = algorithm.init(jnp.zeros(3))
+    >>> state, info = jax.jit(algorithm.step)(jax.random.key(0), state)
+    """
+    tuning = _checked_tuning(
+        step_size, inverse_mass_matrix, num_integration_steps, identity_probability
+    )
+    return build_sampling_algorithm(
+        build_kernel(**options), init, logdensity_fn, kernel_args=tuple(tuning)
+    )
+
+
+def _checked_tuning(
+    step_size: ArrayLike,
+    inverse_mass_matrix: InverseMassMatrix,
+    num_integration_steps: ArrayLike,
+    identity_probability: ArrayLike,
+) -> Tuning:
+    check_positive("step_size", step_size)
+    check_positive("num_integration_steps", num_integration_steps)
+    check_probability("identity_probability", identity_probability)
+    factor = factorise(inverse_mass_matrix)
+    return Tuning(step_size, factor, num_integration_steps, identity_probability)

@@ -1,0 +1,165 @@
+"""autoMALA: MALA that selects its step size at every iteration.
+
+Biron-Lattes, Surjanovic, Syed, Campbell and Bouchard-Côté (2024), "autoMALA: Locally
+adaptive Metropolis-adjusted Langevin algorithm". The random draws of its Algorithm 1
+are here, the rest of it is in `_transition`, and Algorithm 2 is in `_search`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from . import _preconditioner, _recipe
+from ._arguments import check_choice, check_count, check_positive, check_probability
+from ._arrays import LogDensityFn
+from ._criteria import KINDS, NO_SEARCH, build_criterion
+from ._info import AutoMALAInfo
+from ._metric import InverseMassMatrix, factorise, mix_with_identity
+from ._position import AutoMALAState, FlatState, init
+from ._preconditioner import Preconditioner
+from ._recipe import Noise, Tuning
+from ._search import DEFAULT_MAX_DOUBLINGS
+from ._trajectory import phase_point
+from ._transition import Checks, Move
+
+
+@dataclass(frozen=True)
+class AutoMALARecipe:
+    preconditioner: str | Preconditioner = "mixture"
+    criterion: str = "asymmetric"
+    mala_probability: float = 0.0
+    max_doublings: int = DEFAULT_MAX_DOUBLINGS
+
+    def __post_init__(self) -> None:
+        _preconditioner.resolve(self.preconditioner)
+        check_choice("criterion", self.criterion, ("asymmetric", "symmetric"))
+        check_probability("mala_probability", self.mala_probability)
+        check_count("max_doublings", self.max_doublings)
+
+    def draw(self, rng_key: Array, size: int, dtype: DTypeLike) -> Noise:
+        """Draw the momentum, the thresholds (a, b), the uniform and `eta`."""
+        law = _preconditioner.resolve(self.preconditioner)
+        beta_key = rng_key
+        if (law.alpha, law.beta) != (1, 1):
+            rng_key, beta_key = jax.random.split(rng_key)
+        noise = _recipe.draw_noise(rng_key, size, dtype)
+        branch, value, kernel_choice = noise.extra
+        eta = _preconditioner.draw_eta(law, beta_key, branch, value)
+        return noise._replace(extra=jnp.stack([eta, kernel_choice]))
+
+    def plan(
+        self, noise: Noise, state: FlatState, tuning: Tuning, checks: Checks
+    ) -> Move:
+        eta, kernel_choice = noise.extra
+        kind: ArrayLike = KINDS[self.criterion]
+        if self.mala_probability > 0:
+            kind = jnp.where(kernel_choice <= self.mala_probability, NO_SEARCH, kind)
+        step_size = jnp.asarray(tuning.step_size)
+        return Move(
+            start=phase_point(state, noise.momentum),
+            factor=mix_with_identity(tuning.factor, eta),
+            step_size=step_size,
+            num_steps=1,
+            criterion=build_criterion(kind, noise.log_a, noise.log_b),
+            log_uniform=noise.log_uniform,
+            checks=checks,
+            fault=_recipe.find_fault(state, step_size, tuning.factor),
+        )
+
+
+def build_kernel(
+    *,
+    preconditioner: str | Preconditioner = "mixture",
+    criterion: str = "asymmetric",
+    mala_probability: float = 0.0,
+    max_doublings: int = DEFAULT_MAX_DOUBLINGS,
+    full_reverse_search: bool = False,
+) -> Callable[..., tuple[AutoMALAState, AutoMALAInfo]]:
+    """Build an autoMALA kernel.
+
+    Parameters
+    ----------
+    preconditioner
+        How the metric is mixed with the identity at each transition: "mixture",
+        "single" (the metric as given), "smooth", "identity", or a `Preconditioner`.
+    criterion
+        "asymmetric" is the paper's rule on the signed energy error. "symmetric" is
+        AutoStep's rule on its absolute value (Liu et al., 2025).
+    mala_probability
+        Probability of a plain MALA transition at `step_size`. Any positive value
+        guarantees irreducibility.
+    max_doublings
+        Most doublings or halvings in one search. A search that needs more rejects,
+        which keeps the chain exact.
+    full_reverse_search
+        Always finish the reverse search, so that `info.reverse_step_size` is known.
+        This costs gradients and changes no draw.
+
+    Returns
+    -------
+    Callable
+        ``kernel(rng_key, state, logdensity_fn, step_size, inverse_mass_matrix, *,
+        is_adjusted=True)``, which returns the next state and an `AutoMALAInfo`.
+        ``is_adjusted=False`` takes the paper's unadjusted step: it accepts any finite
+        proposal, and does not preserve the target.
+    """
+    recipe = AutoMALARecipe(preconditioner, criterion, mala_probability, max_doublings)
+
+    def kernel(
+        rng_key: Array,
+        state: AutoMALAState,
+        logdensity_fn: LogDensityFn,
+        step_size: ArrayLike = 1.0,
+        inverse_mass_matrix: InverseMassMatrix = None,
+        *,
+        is_adjusted: ArrayLike = True,
+    ) -> tuple[AutoMALAState, AutoMALAInfo]:
+        check_positive("step_size", step_size)
+        tuning = Tuning(step_size, factorise(inverse_mass_matrix))
+        is_adjusted = jnp.asarray(is_adjusted, bool)
+        checks = Checks(is_adjusted, is_adjusted, bool(full_reverse_search))
+        return _recipe.step(recipe, rng_key, state, logdensity_fn, tuning, checks)
+
+    return kernel
+
+
+def as_top_level_api(
+    logdensity_fn: LogDensityFn,
+    step_size: ArrayLike = 1.0,
+    inverse_mass_matrix: InverseMassMatrix = None,
+    **options: Any,
+) -> SamplingAlgorithm:
+    """Create an autoMALA sampler. `automala(...)` calls this.
+
+    Parameters
+    ----------
+    logdensity_fn
+        Maps a position to its log density, up to a constant.
+    step_size
+        The leapfrog step from which each search starts. The `step_size` of
+        `blackjax.mala` is half its square.
+    inverse_mass_matrix
+        As for `blackjax.hmc`: a vector, a matrix or a `LowRankInverseMassMatrix` over
+        the flattened position. None is the identity. It is factorised once, here.
+    **options
+        The options of `build_kernel`.
+
+    Examples
+    --------
+    >>> algorithm = automala(lambda x: -0.5 * jnp.sum(x**2))
+    >>> state = algorithm.init(jnp.zeros(3))
+    >>> state, info = jax.jit(algorithm.step)(jax.random.key(0), state)
+    """
+    check_positive("step_size", step_size)
+    return build_sampling_algorithm(
+        build_kernel(**options),
+        init,
+        logdensity_fn,
+        kernel_args=(step_size, factorise(inverse_mass_matrix)),
+    )

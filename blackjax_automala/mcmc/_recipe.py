@@ -1,0 +1,114 @@
+"""What sets one sampler apart from the other, and the kernel that follows from it."""
+
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from . import _transition
+from ._arrays import LogDensityFn
+from ._info import AutoMALAInfo, RejectionReason
+from ._metric import Factor, fit_to_position
+from ._position import AutoMALAState, FlatModel, FlatState, flatten_model, flatten_state
+from ._transition import Checks, Move
+
+
+class Tuning(NamedTuple):
+    """A kernel's parameters, with the metric factorised."""
+
+    step_size: ArrayLike
+    factor: Factor
+    num_integration_steps: ArrayLike = 1.0
+    identity_probability: ArrayLike = 0.0
+
+
+class Noise(NamedTuple):
+    """All the random numbers of one transition. None depends on the state."""
+
+    momentum: Array
+    log_a: Array
+    log_b: Array
+    log_uniform: Array
+    extra: Array  # three numbers whose meaning is the sampler's own
+
+
+class Recipe(Protocol):
+    """A sampler's static options. Hashable, so that compiled programs are reused."""
+
+    @property
+    def max_doublings(self) -> int: ...
+
+    def draw(self, rng_key: Array, size: int, dtype: DTypeLike) -> Noise: ...
+
+    def plan(
+        self, noise: Noise, state: FlatState, tuning: Tuning, checks: Checks
+    ) -> Move: ...
+
+
+def draw_noise(rng_key: Array, size: int, dtype: DTypeLike) -> Noise:
+    """Draw everything in one call: on CPU, each call costs as much as a cheap gradient.
+
+    `extra` comes out uniform on (0, 1).
+    """
+    above_minus_one = np.nextafter(*np.array([-1, 0], dtype))
+    signed = jax.random.uniform(rng_key, (size + 6,), dtype, above_minus_one, 1)
+    momentum = 2**0.5 * jax.lax.erf_inv(signed[:size])
+    uniforms = (signed[size:] + 1) / 2
+    first, second, log_uniform = jnp.log(uniforms[:3])
+    log_a, log_b = jnp.minimum(first, second), jnp.maximum(first, second)
+    return Noise(momentum, log_a, log_b, log_uniform, uniforms[3:])
+
+
+def find_fault(state: FlatState, step_size: Array, factor: Factor) -> Array:
+    """Name the invalid input, if any, as a RejectionReason."""
+    is_state_valid = jnp.isfinite(state.logdensity) & jnp.all(
+        jnp.isfinite(state.position) & jnp.isfinite(state.gradient)
+    )
+    is_step_valid = (step_size > 0) & jnp.isfinite(step_size)
+    fault = jnp.int32(RejectionReason.NONE)
+    fault = jnp.where(is_state_valid, fault, RejectionReason.INVALID_STATE.value)
+    fault = jnp.where(factor.is_valid, fault, RejectionReason.INVALID_METRIC.value)
+    return jnp.where(is_step_valid, fault, RejectionReason.INVALID_STEP_SIZE.value)
+
+
+def fit_tuning(tuning: Tuning, position: Array) -> Tuning:
+    """Cast every parameter to the floating type of the flat position."""
+    dtype = position.dtype
+    return Tuning(
+        jnp.asarray(tuning.step_size, dtype),
+        fit_to_position(tuning.factor, position.size, dtype),
+        jnp.asarray(tuning.num_integration_steps, dtype),
+        jnp.asarray(tuning.identity_probability, dtype),
+    )
+
+
+def flat_step(
+    recipe: Recipe,
+    model: FlatModel,
+    noise: Noise,
+    state: FlatState,
+    tuning: Tuning,
+    checks: Checks,
+) -> tuple[FlatState, AutoMALAInfo]:
+    move = recipe.plan(noise, state, tuning, checks)
+    return _transition.run(model, move, recipe.max_doublings)
+
+
+def step(
+    recipe: Recipe,
+    rng_key: Array,
+    state: AutoMALAState,
+    logdensity_fn: LogDensityFn,
+    tuning: Tuning,
+    checks: Checks,
+) -> tuple[AutoMALAState, AutoMALAInfo]:
+    """One transition on a pytree. The state keeps its class, so HMC's serves too."""
+    model = flatten_model(logdensity_fn, state.position)
+    flat = flatten_state(state)
+    noise = recipe.draw(rng_key, flat.position.size, flat.position.dtype)
+    tuning = fit_tuning(tuning, flat.position)
+    flat, info = flat_step(recipe, model, noise, flat, tuning, checks)
+    return state._replace(**model.to_state(flat)._asdict()), info

@@ -1,0 +1,76 @@
+"""Leapfrog trajectories that track their energy error."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ._criteria import EnergyErrors
+from ._metric import Factor, force, velocity
+from ._position import FlatModel, FlatState
+
+
+class PhasePoint(NamedTuple):
+    state: FlatState
+    momentum: Array
+    kinetic_energy: Array
+
+
+class Trajectory(NamedTuple):
+    """A trajectory so far. A negative `step_size` runs it backwards."""
+
+    tip: PhasePoint
+    force: Array
+    step_size: Array
+    first_logdensity: Array
+    first_kinetic_energy: Array
+    errors: EnergyErrors
+    num_steps: Array
+
+
+def phase_point(state: FlatState, momentum: Array) -> PhasePoint:
+    return PhasePoint(state, momentum, jnp.sum(momentum**2) / 2)
+
+
+def no_errors(point: PhasePoint) -> EnergyErrors:
+    zero = jnp.zeros((), jnp.result_type(point.state.logdensity, point.momentum))
+    return EnergyErrors(zero, zero, zero)
+
+
+def begin(origin: PhasePoint, factor: Factor, step_size: Array) -> Trajectory:
+    return Trajectory(
+        origin,
+        force(factor, origin.state.gradient),
+        step_size,
+        origin.state.logdensity,
+        origin.kinetic_energy,
+        no_errors(origin),
+        jnp.int32(0),
+    )
+
+
+def leapfrog(model: FlatModel, factor: Factor, path: Trajectory) -> Trajectory:
+    """Extend by one step, at the price of one gradient."""
+    momentum = path.tip.momentum + path.step_size / 2 * path.force
+    position = path.tip.state.position + path.step_size * velocity(factor, momentum)
+    state = model.evaluate(position)
+    new_force = force(factor, state.gradient)
+    momentum += path.step_size / 2 * new_force
+
+    # A non-finite position or gradient shows as a non-finite energy.
+    is_finite = jnp.isfinite(model.rounded(position))
+    kinetic_energy = jnp.sum(jnp.where(is_finite, momentum**2, jnp.inf)) / 2
+    error = (path.first_logdensity - state.logdensity) + (
+        kinetic_energy - path.first_kinetic_energy
+    )
+    error = jnp.where(jnp.isfinite(error), error, jnp.inf)
+    return path._replace(
+        tip=PhasePoint(state, momentum, kinetic_energy),
+        force=new_force,
+        errors=EnergyErrors(
+            error,
+            jnp.minimum(path.errors.lowest, error),
+            jnp.maximum(path.errors.highest, error),
+        ),
+        num_steps=path.num_steps + 1,
+    )
