@@ -15,12 +15,12 @@ from ..mcmc import _transition
 from ..mcmc._arrays import LogDensityFn, select
 from ..mcmc._autohmc import AutoHMCRecipe, uses_identity
 from ..mcmc._criteria import ASYMMETRIC, build_criterion
-from ..mcmc._info import AutoMALAInfo, RejectionReason
+from ..mcmc._info import AutoMALAInfo
 from ..mcmc._metric import factorise, fit_to_position
 from ..mcmc._position import FlatModel, FlatState
 from ..mcmc._recipe import Tuning, fit_tuning
 from ..mcmc._transition import Checks
-from . import _geometry, _mixing
+from . import _geometry, _mixing, _opening
 from ._algorithm import build_adaptation
 from ._geometry import Geometry
 from ._schedule import Clock
@@ -32,13 +32,13 @@ _NORMAL_DURATION = 1.6
 # estimate rests on a few far draws.
 _KNEE = 4.0
 _MAX_MEAN_STEPS = 128
+_EXTENDED_OPENING_STEPS = 8
 
 
 class _Buffer(NamedTuple):
     """Recent draws in a ring of fixed size, thinned as the rounds grow."""
 
-    draws: Array
-    gradients: Array
+    rows: Array  # axes (draw or gradient, slot, coordinate)
     steps: Array
 
 
@@ -50,6 +50,7 @@ class _Learner(NamedTuple):
     spreads: Array
     evidence: _mixing.Evidence
     tries_identity: Array
+    opening: _opening.Watch
 
 
 @dataclass(frozen=True)
@@ -67,8 +68,8 @@ class AutoHMCScheme:
         geometry = _geometry.diagonal_geometry(scale)
         tuning = fit_tuning(Tuning(step_size, _geometry.to_factor(geometry)), position)
         num_rows = 512 if geometry.is_dense else 256 if geometry.values.size else 32
-        rows = jnp.zeros((num_rows, position.size), position.dtype)
-        buffer = _Buffer(rows, rows, jnp.full(num_rows, -1, jnp.int32))
+        rows = jnp.zeros((2, num_rows, position.size), position.dtype)
+        buffer = _Buffer(rows, jnp.full(num_rows, -1, jnp.int32))
         one = jnp.ones((), position.dtype)
         evidence = _mixing.no_evidence(position)
         return _Learner(
@@ -79,6 +80,7 @@ class AutoHMCScheme:
             geometry.scale,
             evidence,
             jnp.array(False),
+            _opening.start_watch(state),
         )
 
     def step(
@@ -95,26 +97,40 @@ class AutoHMCScheme:
         probability = learner.tries_identity * _mixing.trial_probability(
             learner.evidence
         )
+        is_opening = clock.is_opening | learner.opening.is_extended
+        probability = jnp.where(
+            is_opening & learner.opening.is_racing, 0.5, probability
+        )
         trying = tuning._replace(identity_probability=probability)
-        checks = Checks(reversibility=~clock.is_opening)
+        checks = Checks(reversibility=~is_opening)
         move = self.recipe.plan(noise, state, trying, checks)
         # The opening takes the paper's single step under its one-sided rule, which
-        # accepts the large gains in density that lead away from a bad start.
+        # accepts the large gains in density that lead away from a bad start. If that
+        # was not enough, it goes on with more steps.
         num_steps, criterion = select(
-            clock.is_opening,
-            (1, build_criterion(ASYMMETRIC, noise.log_a, noise.log_b)),
+            is_opening,
+            (
+                jnp.where(clock.is_opening, 1, _EXTENDED_OPENING_STEPS).astype(
+                    jnp.int32
+                ),
+                build_criterion(ASYMMETRIC, noise.log_a, noise.log_b),
+            ),
             (move.num_steps, move.criterion),
         )
         move = move._replace(num_steps=num_steps, criterion=criterion)
-        progress = _transition.search(model, move, self.recipe.max_doublings)
+        progress = _opening.search(model, move, self.recipe.max_doublings, is_opening)
         moved, info = _transition.finish(move, progress, self.recipe.max_doublings)
 
         used_identity = uses_identity(noise, trying)
-        is_found = info.rejection_reason < RejectionReason.NON_FINITE.value
+        is_found = _opening.informs_step_size(info, state, is_opening)
         step_size = jnp.where(
             is_found & ~used_identity,
             _nudge(
-                tuning.step_size, info.step_size, progress.errors.range, step, clock
+                tuning.step_size,
+                info.step_size,
+                progress.errors.range,
+                step - clock.round_start,
+                is_opening,
             ),
             tuning.step_size,
         )
@@ -127,6 +143,7 @@ class AutoHMCScheme:
                 step_size=step_size,
                 num_integration_steps=_length(learner.duration, step_size),
             ),
+            opening=_opening.observe(learner.opening, moved),
             buffer=_store(learner.buffer, moved, step, clock),
             evidence=select(learner.tries_identity, evidence, learner.evidence),
         )
@@ -135,27 +152,27 @@ class AutoHMCScheme:
     def retune(self, learner: _Learner, clock: Clock) -> _Learner:
         buffer, now = learner.buffer, clock.window_end
         total = clock.schedule.round_ends[-1]
-        first = jnp.where(
-            clock.is_opening,
-            jnp.minimum(clock.window_start, now - now // 3),
-            jnp.minimum(now // 2, total // 4),
+        was_opening = clock.is_opening | learner.opening.is_extended
+        recent = jnp.minimum(clock.window_start, now - now // 3)
+        recent = jnp.where(learner.opening.is_extended, clock.window_start, recent)
+        settled = jnp.maximum(
+            jnp.minimum(now // 2, total // 4), learner.opening.last_extension
         )
+        first = jnp.where(was_opening, recent, settled)
         is_used = buffer.steps >= first
         oldest = jnp.min(jnp.where(is_used, buffer.steps, now))
         is_late = buffer.steps >= oldest + (now - oldest) // 2
-        fit = _geometry.fit(
-            learner.geometry, buffer.draws, buffer.gradients, is_used, is_late
-        )
-        extent = jnp.where(clock.is_opening, 1, jnp.maximum(fit.extent, 1))
+        fit = _geometry.fit(learner.geometry, buffer.rows, is_used, is_late)
+        extent = jnp.where(was_opening, 1, jnp.maximum(fit.extent, 1))
+        factor = _geometry.to_factor(fit.geometry)
         refitted = learner._replace(
-            tuning=learner.tuning._replace(factor=_geometry.to_factor(fit.geometry)),
+            tuning=learner.tuning._replace(factor=factor),
+            opening=_opening.review(learner.opening, factor, clock),
             geometry=fit.geometry,
             duration=_NORMAL_DURATION * jnp.minimum(extent, jnp.sqrt(_KNEE * extent)),
             spreads=fit.spreads,
             # On a target that the metric makes normal, the identity cannot pay.
-            tries_identity=~fit.is_nearly_normal
-            & ~clock.is_opening
-            & (now >= total // 4),
+            tries_identity=~fit.is_nearly_normal & ~was_opening & (now >= total // 4),
         )
         # The last window only settles the step size for the metric that is returned.
         learner = select((now < total) | (clock.round < 3), refitted, learner)
@@ -174,7 +191,11 @@ class AutoHMCScheme:
 
 
 def _nudge(
-    step_size: Array, selected: Array, energy_range: Array, step: Array, clock: Clock
+    step_size: Array,
+    selected: Array,
+    energy_range: Array,
+    age: Array,
+    is_opening: Array,
 ) -> Array:
     """Move the base step towards the one that would have given the target range."""
     # The energy error grows as the square of the step.
@@ -182,9 +203,9 @@ def _nudge(
     gap = jnp.log(selected) - jnp.log(step_size)
     # A base step that is too large costs only abandoned trials, so a stay in a narrow
     # region may pull it down less than a wide region pulls it up.
-    rate = 1 / (10 + (step - clock.round_start) / 3)
+    rate = 1 / (10 + age / 3)
     change = rate * jnp.clip(gap + correction, -0.5, 1)
-    change = jnp.where(clock.is_opening, gap / 2, change)
+    change = jnp.where(is_opening, gap / 2, change)
     return step_size * jnp.exp(change).astype(step_size.dtype)
 
 
@@ -196,11 +217,9 @@ def _store(buffer: _Buffer, state: FlatState, step: Array, clock: Clock) -> _Buf
     num_rows = len(buffer.steps)
     stride = jnp.maximum(1, (clock.round_end - clock.round_start) // num_rows)
     slot = step // stride % num_rows
-    return jax.tree.map(
-        lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, slot, 0),
-        buffer,
-        _Buffer(state.position, state.gradient, step),
-    )
+    row = jnp.stack([state.position, state.gradient])
+    write = jax.lax.dynamic_update_index_in_dim
+    return _Buffer(write(buffer.rows, row, slot, 1), write(buffer.steps, step, slot, 0))
 
 
 def autohmc_adaptation(

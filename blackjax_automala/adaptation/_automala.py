@@ -12,14 +12,16 @@ from blackjax.mcmc.metrics import LowRankInverseMassMatrix
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..mcmc import _transition
 from ..mcmc._arguments import check_choice, check_count
 from ..mcmc._arrays import LogDensityFn, select
 from ..mcmc._automala import AutoMALARecipe
-from ..mcmc._info import AutoMALAInfo, RejectionReason
+from ..mcmc._info import AutoMALAInfo
 from ..mcmc._metric import factorise
 from ..mcmc._position import FlatModel, FlatState
-from ..mcmc._recipe import Tuning, fit_tuning, flat_step
+from ..mcmc._recipe import Tuning, fit_tuning
 from ..mcmc._transition import Checks
+from . import _opening
 from ._algorithm import build_adaptation
 from ._estimators import (
     assemble,
@@ -101,10 +103,17 @@ class AutoMALAScheme:
             reversibility=is_adjusted & ~clock.is_opening,
             full_reverse_search=~clock.is_opening,
         )
-        state, info = flat_step(
-            self.recipe, model, noise, state, learner.tuning, checks
+        move = self.recipe.plan(noise, state, learner.tuning, checks)
+        cap = self.recipe.max_doublings
+        progress = _opening.search(model, move, cap, clock.is_opening)
+        state, info = _transition.finish(move, progress, cap)
+        return (
+            state,
+            info,
+            learner._replace(
+                sums=self._add(learner.sums, state, info, clock.is_opening)
+            ),
         )
-        return state, info, learner._replace(sums=self._add(learner.sums, state, info))
 
     def retune(self, learner: _Learner, clock: Clock) -> _Learner:
         sums = learner.sums
@@ -121,12 +130,14 @@ class AutoMALAScheme:
         step_size = learner.tuning.step_size
         return {"step_size": step_size, "inverse_mass_matrix": learner.metric}
 
-    def _add(self, sums: _Sums, state: FlatState, info: AutoMALAInfo) -> _Sums:
+    def _add(
+        self, sums: _Sums, state: FlatState, info: AutoMALAInfo, is_opening: Array
+    ) -> _Sums:
         update = welford_algorithm(self.is_diagonal)[1]
         reverse = jnp.where(
             info.reverse_step_size > 0, info.reverse_step_size, info.step_size
         )
-        is_found = info.rejection_reason < RejectionReason.NON_FINITE.value
+        is_found = _opening.informs_step_size(info, state, is_opening)
         count = sums.num_step_sizes + is_found
         change = (info.step_size / 2 + reverse / 2 - sums.mean_step_size) / count
         return _Sums(

@@ -64,75 +64,73 @@ def to_inverse_mass_matrix(geometry: Geometry) -> Any:
     return geometry.scale**2
 
 
-def fit(
-    previous: Geometry, draws: Array, gradients: Array, is_used: Array, is_late: Array
-) -> Fit:
-    """Fit to the rows marked `is_used`, of which `is_late` marks the later half."""
-    weights = is_used.astype(draws.dtype) / jnp.maximum(jnp.sum(is_used), 1)
-    draws, gradients = _centre(draws, weights), _centre(gradients, weights)
-    spreads = _spread(draws, weights)
-    variances = spreads / _spread(gradients, weights)
-    scale = jnp.sqrt(or_previous(variances, previous.scale**2))
-    draws, gradients = draws / scale, gradients * scale
+def fit(previous: Geometry, rows: Array, is_used: Array, is_late: Array) -> Fit:
+    """Fit to the rows marked `is_used`, of which `is_late` marks the later half.
+
+    Here and below, `rows` has the axes (draws or gradients, row, coordinate). Treating
+    both in one array halves the code that XLA has to compile.
+    """
+    subsets = jnp.stack([is_used, is_used & is_late, is_used & ~is_late]).astype(
+        rows.dtype
+    )
+    subsets /= jnp.maximum(jnp.sum(subsets, axis=1, keepdims=True), 1)
+    weights = subsets[0]
+    # Shifting by a used row first makes a frozen coordinate come out as exactly zero.
+    rows = jnp.where(is_used[:, None], rows - rows[:, jnp.argmax(is_used), None], 0)
+    rows -= matmul(weights, rows)[:, None]
+    # Heavy tails disturb the mean absolute deviation less than they do the variance.
+    spreads = matmul(weights, jnp.abs(rows))
+    scale = jnp.sqrt(or_previous(spreads[0] / spreads[1], previous.scale**2))
+    rows *= _inverse_and_itself(scale)
+
     geometry = diagonal_geometry(scale)
     if geometry.values.size:
-        rotated = _fit_rotation(geometry, draws, gradients, weights, is_late)
-        is_finite = jnp.all(jnp.isfinite(rotated.basis) & jnp.isfinite(rotated.values))
+        rotated = _fit_rotation(geometry, rows * jnp.sqrt(subsets)[:, None, :, None])
+        is_finite = jnp.all(jnp.isfinite(rotated.basis * rotated.values))
         geometry = select(is_finite, rotated, geometry)
-    extents = _extents(geometry, draws, gradients, weights)
-    widening = _widening(geometry, extents[: len(scale)])
-    remaining = _extents(geometry, draws / widening, gradients * widening, weights)
+
+    extents = _extents(geometry, rows, weights)
+    log_widening = _log_widening(geometry, extents[: len(scale)])
+    taken_up = jnp.append(log_widening, matmul(log_widening, geometry.basis**2))
     return Fit(
-        geometry._replace(scale=scale * widening),
-        jnp.max(remaining),
+        geometry._replace(scale=scale * jnp.exp(log_widening)),
+        jnp.max(extents * jnp.exp(-taken_up)),
         jnp.max(extents) < _NEARLY_NORMAL,
-        or_previous(spreads, scale),
+        or_previous(spreads[0], scale),
     )
 
 
-def _centre(rows: Array, weights: Array) -> Array:
-    # Shifting by a used row first makes a frozen coordinate come out as exactly zero.
-    rows = jnp.where(weights[:, None] > 0, rows - rows[jnp.argmax(weights)], 0)
-    return jnp.where(weights[:, None] > 0, rows - matmul(weights, rows), 0)
+def _inverse_and_itself(factors: Array) -> Array:
+    """Gradients change units inversely to draws."""
+    return jnp.stack([1 / factors, factors])[:, None]
 
 
-def _spread(rows: Array, weights: Array) -> Array:
-    """The mean absolute deviation, which heavy tails disturb less than the variance."""
-    return matmul(weights, jnp.abs(rows))
+def _fit_rotation(geometry: Geometry, subsets: Array) -> Geometry:
+    """Fit all rows and each half; keep the eigenvalues that carry over between halves."""
+    thresholds = jnp.array(_THRESHOLDS, subsets.dtype)
 
-
-def _fit_rotation(
-    geometry: Geometry, draws: Array, gradients: Array, weights: Array, is_late: Array
-) -> Geometry:
-    """Fit all rows and each half; keep the eigenvalues that the halves agree on."""
-
-    def decompose(weights: Array) -> tuple[Array, Array]:
-        x, g = (
-            _centre(r, weights) * jnp.sqrt(weights)[:, None] for r in (draws, gradients)
-        )
+    def decompose(rows: Array) -> tuple[Array, Array]:
         if geometry.is_dense:
-            return fisher_spectrum(matmul(x.T, x), matmul(g.T, g))
-        subspace = _most_unequal_subspace(x, g, len(geometry.values))
-        x, g = matmul(x, subspace), matmul(g, subspace)
-        values, vectors = fisher_spectrum(matmul(x.T, x), matmul(g.T, g))
+            return fisher_spectrum(*matmul(rows.mT, rows))
+        subspace = _most_unequal_subspace(rows, len(geometry.values))
+        rows = matmul(rows, subspace)
+        values, vectors = fisher_spectrum(*matmul(rows.mT, rows))
         return values, matmul(subspace, vectors)
 
-    def held_out_loss(values: Array, basis: Array, weights: Array) -> Array:
-        shrunk = _shrink(values, jnp.array(_THRESHOLDS, values.dtype)[:, None])
-        loss = jnp.zeros((), values.dtype)
-        for rows, gains in ((draws, 1 / shrunk), (gradients, shrunk)):
-            along = matmul(weights, matmul(rows, basis) ** 2)
-            across = jnp.maximum(jnp.sum(matmul(weights, rows**2)) - jnp.sum(along), 0)
-            loss += jnp.log(across + matmul(gains, along))
-        return loss
+    def held_out_loss(values: Array, basis: Array, rows: Array) -> Array:
+        """The Fisher divergence for each threshold, up to the metric's overall scale."""
+        shrunk = _shrink(values, thresholds[:, None])
+        along = jnp.sum(matmul(rows, basis) ** 2, axis=1)
+        across = jnp.maximum(jnp.sum(rows**2, axis=(1, 2)) - jnp.sum(along, axis=1), 0)
+        inside = jnp.sum(jnp.stack([1 / shrunk, shrunk], axis=1) * along, axis=2)
+        return jnp.sum(jnp.log(across + inside), axis=1)
 
-    subsets = jnp.stack([weights, weights * is_late, weights * ~is_late])
-    subsets /= jnp.sum(subsets, axis=1, keepdims=True)
     values, bases = jax.vmap(decompose)(subsets)
     losses = jax.vmap(held_out_loss)(values[1:], bases[1:], subsets[:0:-1]).sum(axis=0)
     best = jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))
-    threshold = jnp.array(_THRESHOLDS, values.dtype)[best]
-    return geometry._replace(basis=bases[0], values=_shrink(values[0], threshold))
+    return geometry._replace(
+        basis=bases[0], values=_shrink(values[0], thresholds[best])
+    )
 
 
 def _shrink(values: Array, threshold: Array) -> Array:
@@ -141,53 +139,45 @@ def _shrink(values: Array, threshold: Array) -> Array:
     return jnp.exp(jnp.where(jnp.abs(logs) > threshold, logs - threshold**2 / logs, 0))
 
 
-def _most_unequal_subspace(draws: Array, gradients: Array, rank: int) -> Array:
+def _most_unequal_subspace(rows: Array, rank: int) -> Array:
     """Span the directions in which the two covariances differ most."""
 
     def iterate(_: Array, basis: Array) -> Array:
-        of_draws = matmul(draws.T, matmul(draws, basis))
-        of_gradients = matmul(gradients.T, matmul(gradients, basis))
+        of_draws, of_gradients = matmul(rows.mT, matmul(rows, basis))
         return jnp.linalg.qr(of_draws - of_gradients)[0]
 
     # On a standard normal, a draw and its gradient cancel. What is left is a good start.
-    start = matmul(draws.T + gradients.T, _probe(len(draws), rank, draws))
+    start = matmul((rows[0] + rows[1]).T, _probe(rows.shape[1], rank, rows))
     return jax.lax.fori_loop(0, 4, iterate, start)
 
 
-def _extents(
-    geometry: Geometry, draws: Array, gradients: Array, weights: Array
-) -> Array:
+def _extents(geometry: Geometry, rows: Array, weights: Array) -> Array:
     """Deviations in the metric's units, along the axes and then the eigenvectors.
 
-    Each is the lesser of two estimates.
-
-    The sample's own spread is noisy, which inflates a maximum over many directions. The
-    variance over the covariance with the gradient, which is -1 in expectation, is exact
-    on a normal target but follows every outlier of a heavy tail.
+    Each is the lesser of two estimates. The sample's own spread is noisy, which inflates
+    a maximum over many directions. The spread over the gradient's pull towards the
+    centre is exact on a normal target. It stays near 1 across a funnel, where long
+    trajectories gain little, and is large along a curved ridge, where they gain much.
     """
-
-    def project(rows: Array, power: float) -> Array:
-        along = matmul(rows, geometry.basis)
-        gains = geometry.values**power
-        on_axes = rows + matmul(along * (gains - 1), geometry.basis.T)
-        return jnp.concatenate([on_axes, along * gains], axis=1)
-
-    x, g = project(draws, -0.5), project(gradients, 0.5)
-    spread = _spread(x, weights)
-    by_ratio = jnp.sqrt(matmul(weights, x**2) / jnp.abs(matmul(weights, x * g)))
+    along = matmul(rows, geometry.basis)
+    gains = _inverse_and_itself(jnp.sqrt(geometry.values))
+    on_axes = rows + matmul(along * (gains - 1), geometry.basis.T)
+    x, g = jnp.concatenate([on_axes, along * gains], axis=2)
+    spread, pull = matmul(weights, jnp.stack([jnp.abs(x), jnp.sign(x) * g]))
+    by_ratio = jnp.sqrt(spread / jnp.abs(pull))
     extents = jnp.fmin(spread * (jnp.pi / 2) ** 0.5, by_ratio)
     return or_previous(extents, jnp.ones_like(extents))
 
 
-def _widening(geometry: Geometry, extents: Array) -> Array:
+def _log_widening(geometry: Geometry, extents: Array) -> Array:
     """Move each scale halfway, in logs, to the spread of its draws.
 
-    The Fisher scale of a funnel's coordinate lies between its neck and its mouth. The
-    search copes with the neck, but only the metric can speed up the mouth. A coordinate
-    that takes part in a strong correlation stays, since scaling it would undo that fit.
+    A hierarchical scale has large gradients, so its Fisher scale is far below the range
+    that it must cross. A coordinate that takes part in a strong correlation stays, since
+    scaling it would undo that fit.
     """
     involvement = matmul(geometry.basis**2, jnp.log(geometry.values) ** 2)
-    return jnp.maximum(extents, 1) ** (jnp.exp(-involvement) / 2)
+    return jnp.log(jnp.maximum(extents, 1)) * jnp.exp(-involvement) / 2
 
 
 def _probe(rows: int, columns: int, like: Array) -> Array:

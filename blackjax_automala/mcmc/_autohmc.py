@@ -48,11 +48,12 @@ class AutoHMCRecipe:
         num_steps = jnp.maximum(1, jnp.round(mean_steps * (0.5 + length)))
 
         probability = jnp.asarray(tuning.identity_probability)
-        is_in_range = (0 < mean_steps) & (mean_steps <= _MAX_NUM_INTEGRATION_STEPS)
-        is_in_range &= (0 <= probability) & (probability <= 1)
-        fault = _recipe.find_fault(state, step_size, tuning.factor)
+        is_in_range = (mean_steps > 0) & (mean_steps <= _MAX_NUM_INTEGRATION_STEPS)
+        is_in_range &= (probability >= 0) & (probability <= 1)
+        start = phase_point(state, noise.momentum)
+        fault = _recipe.find_fault(start, step_size, tuning.factor)
         return Move(
-            start=phase_point(state, noise.momentum),
+            start=start,
             factor=mix_with_identity(tuning.factor, eta),
             step_size=step_size,
             num_steps=num_steps.astype(jnp.int32),

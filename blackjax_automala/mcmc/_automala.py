@@ -61,15 +61,16 @@ class AutoMALARecipe:
         if self.mala_probability > 0:
             kind = jnp.where(kernel_choice <= self.mala_probability, NO_SEARCH, kind)
         step_size = jnp.asarray(tuning.step_size)
+        start = phase_point(state, noise.momentum)
         return Move(
-            start=phase_point(state, noise.momentum),
+            start=start,
             factor=mix_with_identity(tuning.factor, eta),
             step_size=step_size,
             num_steps=1,
             criterion=build_criterion(kind, noise.log_a, noise.log_b),
             log_uniform=noise.log_uniform,
             checks=checks,
-            fault=_recipe.find_fault(state, step_size, tuning.factor),
+            fault=_recipe.find_fault(start, step_size, tuning.factor),
         )
 
 

@@ -6,7 +6,7 @@ transition multiplies by `A` and never solves with it.
 """
 
 from contextlib import nullcontext
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from ._arrays import is_concrete, matmul
 
-InverseMassMatrix = ArrayLike | LowRankInverseMassMatrix | None
+InverseMassMatrix: TypeAlias = ArrayLike | LowRankInverseMassMatrix | None
 
 
 class Factor(NamedTuple):

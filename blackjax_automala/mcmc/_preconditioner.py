@@ -60,5 +60,5 @@ def draw_eta(law: Preconditioner, rng_key: Array, branch: Array, value: Array) -
     interior = value
     if (law.alpha, law.beta) != (1, 1):
         interior = jax.random.beta(rng_key, law.alpha, law.beta, dtype=value.dtype)
-    endpoint = (value < law.one_probability).astype(value.dtype)
-    return jnp.where(branch < law.endpoint_probability, endpoint, interior)
+    endpoint = (value <= law.one_probability).astype(value.dtype)
+    return jnp.where(branch <= law.endpoint_probability, endpoint, interior)

@@ -1,25 +1,26 @@
 """What sets one sampler apart from the other, and the kernel that follows from it."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from . import _transition
 from ._arrays import LogDensityFn
+from ._fusing import fused
 from ._info import AutoMALAInfo, RejectionReason
 from ._metric import Factor, fit_to_position
 from ._position import AutoMALAState, FlatModel, FlatState, flatten_model, flatten_state
+from ._trajectory import PhasePoint
 from ._transition import Checks, Move
 
 
 class Tuning(NamedTuple):
     """A kernel's parameters, with the metric factorised."""
 
-    step_size: ArrayLike
+    step_size: Any  # a user's scalar, and an array after `fit_tuning`
     factor: Factor
     num_integration_steps: ArrayLike = 1.0
     identity_probability: ArrayLike = 0.0
@@ -51,22 +52,24 @@ class Recipe(Protocol):
 def draw_noise(rng_key: Array, size: int, dtype: DTypeLike) -> Noise:
     """Draw everything in one call: on CPU, each call costs as much as a cheap gradient.
 
-    `extra` comes out uniform on (0, 1).
+    The momentum comes from the Box-Muller transform, which in float64 takes half the time
+    of `jax.random.normal`. `extra` is uniform on (0, 1].
     """
-    above_minus_one = np.nextafter(*np.array([-1, 0], dtype))
-    signed = jax.random.uniform(rng_key, (size + 6,), dtype, above_minus_one, 1)
-    momentum = 2**0.5 * jax.lax.erf_inv(signed[:size])
-    uniforms = (signed[size:] + 1) / 2
+    half = (size + 1) // 2
+    uniforms = 1 - jax.random.uniform(rng_key, (6 + 2 * half,), dtype)
+    uniforms, radii, turns = jnp.split(uniforms, [6, 6 + half])
+    radii, angles = jnp.sqrt(-2 * jnp.log(radii)), 2 * jnp.pi * (turns - 0.5)
+    momentum = jnp.concatenate([radii * jnp.cos(angles), radii * jnp.sin(angles)])[
+        :size
+    ]
     first, second, log_uniform = jnp.log(uniforms[:3])
     log_a, log_b = jnp.minimum(first, second), jnp.maximum(first, second)
     return Noise(momentum, log_a, log_b, log_uniform, uniforms[3:])
 
 
-def find_fault(state: FlatState, step_size: Array, factor: Factor) -> Array:
+def find_fault(start: PhasePoint, step_size: Array, factor: Factor) -> Array:
     """Name the invalid input, if any, as a RejectionReason."""
-    is_state_valid = jnp.isfinite(state.logdensity) & jnp.all(
-        jnp.isfinite(state.position) & jnp.isfinite(state.gradient)
-    )
+    is_state_valid = jnp.isfinite(start.state.logdensity - start.kinetic_energy)
     is_step_valid = (step_size > 0) & jnp.isfinite(step_size)
     fault = jnp.int32(RejectionReason.NONE)
     fault = jnp.where(is_state_valid, fault, RejectionReason.INVALID_STATE.value)
@@ -107,8 +110,12 @@ def step(
 ) -> tuple[AutoMALAState, AutoMALAInfo]:
     """One transition on a pytree. The state keeps its class, so HMC's serves too."""
     model = flatten_model(logdensity_fn, state.position)
-    flat = flatten_state(state)
-    noise = recipe.draw(rng_key, flat.position.size, flat.position.dtype)
-    tuning = fit_tuning(tuning, flat.position)
-    flat, info = flat_step(recipe, model, noise, flat, tuning, checks)
+
+    def transition() -> tuple[FlatState, AutoMALAInfo]:
+        flat = flatten_state(state)
+        noise = recipe.draw(rng_key, flat.position.size, flat.position.dtype)
+        fitted = fit_tuning(tuning, flat.position)
+        return flat_step(recipe, model, noise, flat, fitted, checks)
+
+    flat, info = fused(transition)
     return state._replace(**model.to_state(flat)._asdict()), info

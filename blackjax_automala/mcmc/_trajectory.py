@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ._arrays import matmul
 from ._criteria import EnergyErrors
 from ._metric import Factor, force, velocity
 from ._position import FlatModel, FlatState
@@ -29,7 +30,9 @@ class Trajectory(NamedTuple):
 
 
 def phase_point(state: FlatState, momentum: Array) -> PhasePoint:
-    return PhasePoint(state, momentum, jnp.sum(momentum**2) / 2)
+    """The kinetic energy is infinite if the state is not finite: one sum checks both."""
+    is_finite = jnp.isfinite(state.position) & jnp.isfinite(state.gradient)
+    return PhasePoint(state, momentum, _kinetic_energy(momentum, is_finite))
 
 
 def no_errors(point: PhasePoint) -> EnergyErrors:
@@ -59,7 +62,7 @@ def leapfrog(model: FlatModel, factor: Factor, path: Trajectory) -> Trajectory:
 
     # A non-finite position or gradient shows as a non-finite energy.
     is_finite = jnp.isfinite(model.rounded(position))
-    kinetic_energy = jnp.sum(jnp.where(is_finite, momentum**2, jnp.inf)) / 2
+    kinetic_energy = _kinetic_energy(momentum, is_finite)
     error = (path.first_logdensity - state.logdensity) + (
         kinetic_energy - path.first_kinetic_energy
     )
@@ -74,3 +77,9 @@ def leapfrog(model: FlatModel, factor: Factor, path: Trajectory) -> Trajectory:
         ),
         num_steps=path.num_steps + 1,
     )
+
+
+def _kinetic_energy(momentum: Array, is_finite: Array) -> Array:
+    # XLA vectorises a product of vectors on CPU, and does not vectorise a sum.
+    momentum = jnp.where(is_finite, momentum, jnp.inf)
+    return matmul(momentum, momentum) / 2

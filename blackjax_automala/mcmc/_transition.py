@@ -9,6 +9,7 @@ gradient that cannot change the draw:
 4. The reverse search stops once it cannot return the forward exponent.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -29,9 +30,9 @@ from ._trajectory import PhasePoint, Trajectory
 class Checks(NamedTuple):
     """The tests that a proposal must pass. A chain is exact only with both."""
 
-    metropolis: ArrayLike = True
-    reversibility: ArrayLike = True
-    full_reverse_search: ArrayLike = False
+    metropolis: Array | bool = True
+    reversibility: Array | bool = True
+    full_reverse_search: Array | bool = False
 
 
 class Move(NamedTuple):
@@ -69,8 +70,16 @@ def run(
     return finish(move, search(model, move, max_doublings), max_doublings)
 
 
-def search(model: FlatModel, move: Move, max_doublings: int) -> Progress:
-    """Run the forward search, and as much of the reverse one as the outcome needs."""
+def search(
+    model: FlatModel,
+    move: Move,
+    max_doublings: int,
+    amend: Callable[[Trajectory], Trajectory] = lambda trial: trial,
+) -> Progress:
+    """Run the forward search, and as much of the reverse one as the outcome needs.
+
+    Warm-up may `amend` each trial before it is judged.
+    """
 
     def extend(trial: Trajectory) -> Trajectory:
         return _trajectory.leapfrog(model, move.factor, trial)
@@ -85,7 +94,7 @@ def search(model: FlatModel, move: Move, max_doublings: int) -> Progress:
                 extend,
                 varying_like(trial, move),
             )
-        return conclude_trial(move, progress, trial, max_doublings)
+        return conclude_trial(move, progress, amend(trial), max_doublings)
 
     return jax.lax.while_loop(
         lambda progress: ~progress.is_done,

@@ -1,0 +1,1 @@
+"""`sample` and its parts. Import its public names from the package itself."""
