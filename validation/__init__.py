@@ -1,0 +1,1 @@
+"""Checks and experiments for blackjax_automala. Run `python -m validation`."""

@@ -1,0 +1,132 @@
+"""Cells: units of work that are seeded, saved atomically, and never reused when stale."""
+
+import hashlib
+import importlib
+import importlib.metadata
+import inspect
+import json
+import os
+import platform
+import time
+import traceback
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import blackjax_automala
+
+from .measurements import chains, kernel, walnuts
+from .samplers import load_factory
+from .targets.data import Unavailable
+
+FORMAT_VERSION = 1
+_MEASUREMENTS: dict[str, Any] = {
+    "by_length": chains.by_length,
+    "by_budget": chains.by_budget,
+    "invariance": kernel.invariance,
+    "rounds": kernel.rounds,
+    "around_tuned_step": kernel.around_tuned_step,
+    "step_size_map": kernel.step_size_map,
+    "path": kernel.path,
+    "walnuts": walnuts.walnuts,
+}
+_MEASURING_CODE = ("targets", "metrics", "measurements", "samplers.py", "kernels.py")
+_LIBRARIES = ("jax", "jaxlib", "blackjax", "numpy", "scipy", "arviz")
+
+
+class Cell(NamedTuple):
+    measurement: str
+    settings: str  # canonical JSON, so that equal cells of two experiments run once
+
+    @property
+    def label(self) -> str:
+        settings = json.loads(self.settings)
+        parts = [settings.get(name) for name in ("target", "sampler", "kernel")]
+        return " ".join([self.measurement, *(str(part) for part in parts if part)])
+
+
+def cell(measurement: str, **settings: Any) -> Cell:
+    return Cell(measurement, json.dumps(settings, sort_keys=True))
+
+
+def provenance(seed: int, user_sampler: str | None) -> dict[str, Any]:
+    """All that a result depends on besides its cell."""
+    here = Path(__file__).parent
+    roots = [Path(blackjax_automala.__file__).parent, Path(__file__)]
+    roots += [here / name for name in _MEASURING_CODE]
+    if user_sampler is not None:
+        load_factory(user_sampler)
+        module = importlib.import_module(user_sampler.partition(":")[0])
+        roots.append(Path(inspect.getfile(module)))
+    code = hashlib.sha256()
+    for root in roots:
+        for path in sorted(root.rglob("*.py")) if root.is_dir() else [root]:
+            code.update(path.read_bytes())
+    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    versions["python"] = platform.python_version()
+    versions["blackjax_automala"] = blackjax_automala.__version__
+    return {"seed": seed, "code": code.hexdigest(), "versions": versions}
+
+
+def path_of(cell: Cell, origin: dict[str, Any], folder: Path) -> Path:
+    return folder / f"{_digest([cell, origin])[:20]}.json"
+
+
+def load(cell: Cell, origin: dict[str, Any], folder: Path) -> dict[str, Any] | None:
+    """Give the saved record. A damaged one counts as missing and is measured again."""
+    try:
+        record = json.loads(path_of(cell, origin, folder).read_text())
+        is_current = record["format_version"] == FORMAT_VERSION
+        is_intact = record["checksum"] == _digest(record["result"])
+        is_same = record["origin"] == origin and record["status"] == "done"
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    return record if is_current and is_intact and is_same else None
+
+
+def measure(cell: Cell, origin: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Run a cell. Only a finished one is saved, so the others are tried again."""
+    jax.config.update("jax_enable_x64", True)
+    seed = int(_digest([cell, origin["seed"]])[:7], 16)
+    record = new_record(cell, origin, "done") | {"seed": seed}
+    began = time.perf_counter()
+    try:
+        result = _MEASUREMENTS[cell.measurement](seed, **json.loads(cell.settings))
+    except Unavailable as error:
+        return record | {"status": "skipped", "reason": str(error)}
+    except Exception as error:
+        reason = "".join(traceback.format_exception_only(error)).strip()
+        return record | {"status": "failed", "reason": reason}
+    finally:
+        jax.clear_caches()
+    result = json.loads(json.dumps(result, default=lambda a: np.asarray(a).tolist()))
+    record |= {"result": result, "checksum": _digest(result)}
+    record["seconds"] = time.perf_counter() - began
+    write_atomically(path_of(cell, origin, folder), json.dumps(record))
+    return record
+
+
+def new_record(cell: Cell, origin: dict[str, Any], status: str) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "measurement": cell.measurement,
+        "settings": json.loads(cell.settings),
+        "origin": origin,
+        "status": status,
+    }
+
+
+def write_atomically(path: Path, text: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    with partial.open("w", encoding="utf-8", newline="") as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    partial.replace(path)
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,69 @@
+"""Checks that kernels leave their target invariant, and that the test has power."""
+
+import numpy as np
+
+from ..cells import cell
+from ..kernels import BROKEN, CONTROLS, OURS
+from ..measurements.kernel import INVARIANCE_TARGETS, TESTS_PER_KERNEL
+from ..metrics.errors import FALSE_ALARM_RATE
+from ._base import Cells, Experiment, Findings, Profile, Results, Table, check
+
+# The family is every sound kernel and one of the user's, whichever of them are run.
+P_LIMIT = FALSE_ALARM_RATE / (TESTS_PER_KERNEL * (len(OURS) + len(CONTROLS) + 1))
+
+
+def _cells(profile: Profile, kernels: list[str]) -> Cells:
+    chains = profile.pick(20_000, 100_000, 1_000_000)
+    return {name: cell("invariance", kernel=name, chains=chains) for name in kernels}
+
+
+def _sound_cells(profile: Profile) -> Cells:
+    user = profile.user_sampler
+    return _cells(profile, [user, "nuts"] if user else [*OURS, *CONTROLS])
+
+
+def _table(results: Results) -> Table:
+    rows = [[name, *r["smallest_p"], np.min(r["moved"])] for name, r in results.items()]
+    columns = ["kernel", *INVARIANCE_TARGETS, "least share moved"]
+    return Table(
+        f"Smallest p-value on each target; the limit is {P_LIMIT:.1e}", columns, rows
+    )
+
+
+def _invariance(results: Results) -> Findings:
+    failed = [name for name, r in results.items() if r["smallest_p"].min() < P_LIMIT]
+    evidence = (
+        f"{len(results)} kernels; family-wise false-alarm rate {FALSE_ALARM_RATE}"
+    )
+    verdict = check(
+        "Exact draws stay exact under every kernel, with NUTS as a control",
+        not failed,
+        f"rejected: {'; '.join(failed)}" if failed else evidence,
+    )
+    return Findings([verdict], [_table(results)])
+
+
+def _power(results: Results) -> Findings:
+    verdicts = [
+        check(
+            f"The invariance test catches: {name}",
+            r["smallest_p"].min() < P_LIMIT,
+            f"p = {r['smallest_p'].min():.1e}, limit {P_LIMIT:.1e}",
+        )
+        for name, r in results.items()
+    ]
+    return Findings(verdicts, [_table(results)])
+
+
+EXPERIMENTS = [
+    Experiment(
+        "invariance", "check", "Invariance from exact draws", _sound_cells, _invariance
+    ),
+    Experiment(
+        "power",
+        "check",
+        "Kernels broken on purpose",
+        lambda profile: _cells(profile, list(BROKEN)),
+        _power,
+    ),
+]

@@ -1,0 +1,102 @@
+"""Kernels at fixed settings for the invariance check: sound ones, and broken ones."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.base import SamplingAlgorithm
+from blackjax.mcmc.metrics import LowRankInverseMassMatrix, default_metric
+from jax import Array
+
+from blackjax_automala import AutoMALAInfo, Preconditioner, autohmc, automala
+
+from .samplers import SAMPLERS, load_factory
+
+DIMENSION = 3
+_DIAGONAL = np.array([4.0, 0.5, 1.5])
+_DENSE = np.array([[4.0, 0.8, -0.5], [0.8, 0.5, 0.1], [-0.5, 0.1, 1.5]])
+_LOW_RANK = LowRankInverseMassMatrix(
+    np.sqrt(_DIAGONAL), np.array([[0.6], [0.0], [0.8]]), np.array([3.0])
+)
+_mala = partial(automala, inverse_mass_matrix=_DIAGONAL)
+_hmc = partial(autohmc, step_size=0.5, num_integration_steps=3)
+
+OURS: dict[str, Callable[..., SamplingAlgorithm]] = {
+    "automala": _mala,
+    "automala, single": partial(_mala, preconditioner="single"),
+    "automala, smooth": partial(_mala, preconditioner="smooth"),
+    "automala, identity": partial(_mala, preconditioner="identity"),
+    "automala, own beta law": partial(
+        _mala, preconditioner=Preconditioner(2, 5, 0.3, 0.4)
+    ),
+    "automala, symmetric": partial(_mala, criterion="symmetric"),
+    "automala, mixed with MALA": partial(_mala, mala_probability=0.3),
+    "automala, search capped at 1": partial(_mala, max_doublings=1),
+    "automala, dense": partial(automala, inverse_mass_matrix=_DENSE),
+    "automala, low rank": partial(automala, inverse_mass_matrix=_LOW_RANK),
+    "autohmc": partial(_hmc, inverse_mass_matrix=_DIAGONAL),
+    "autohmc, small base step": partial(_hmc, step_size=0.02),
+    "autohmc, dense": partial(
+        _hmc, inverse_mass_matrix=_DENSE, identity_probability=0.3
+    ),
+    "autohmc, low rank": partial(
+        _hmc, inverse_mass_matrix=_LOW_RANK, identity_probability=0.3
+    ),
+    "autohmc, symmetric": partial(_hmc, criterion="symmetric"),
+    "autohmc, asymmetric": partial(_hmc, criterion="asymmetric"),
+    "autohmc, search capped at 1": partial(_hmc, max_doublings=1),
+}
+
+CONTROLS: dict[str, Callable[..., SamplingAlgorithm]] = {
+    "nuts": partial(
+        blackjax.nuts, step_size=0.4, inverse_mass_matrix=_DIAGONAL, max_num_doublings=4
+    ),
+    "mala": partial(SAMPLERS["mala"].build, step_size=0.5),
+    "gist": SAMPLERS["gist"].build,
+}
+
+
+def _with_one_test(
+    accepts: Callable[[Array, AutoMALAInfo], Array], logdensity: Callable
+) -> SamplingAlgorithm:
+    """Take autoMALA's own proposal, and put it to `accepts` in place of its two tests."""
+    kernel = automala.build_kernel(full_reverse_search=True)
+
+    def step(key: Array, state: Any) -> tuple[Any, AutoMALAInfo]:
+        key, test_key = jax.random.split(key)
+        moved, info = kernel(key, state, logdensity, 1.0, _DIAGONAL, is_adjusted=False)
+        choose = partial(jnp.where, accepts(test_key, info))
+        return jax.tree.map(choose, moved, state), info
+
+    return automala(logdensity)._replace(step=step)
+
+
+def _metropolis_alone(key: Array, info: AutoMALAInfo) -> Array:
+    return jnp.log(jax.random.uniform(key)) <= -info.energy_error
+
+
+def _reversibility_alone(key: Array, info: AutoMALAInfo) -> Array:
+    return info.step_size == info.reverse_step_size
+
+
+def _wrong_momentum(logdensity: Callable) -> SamplingAlgorithm:
+    """The same search, with the momentum's variances confused with their inverses."""
+    metric = default_metric(jnp.asarray(_DIAGONAL))._replace(
+        sample_momentum=default_metric(jnp.asarray(1 / _DIAGONAL)).sample_momentum
+    )
+    return blackjax.gist_step_size(logdensity, metric, 1.0, criterion="asymmetric")
+
+
+BROKEN: dict[str, Callable[..., SamplingAlgorithm]] = {
+    "no reversibility check": partial(_with_one_test, _metropolis_alone),
+    "no Metropolis test": partial(_with_one_test, _reversibility_alone),
+    "momentum from the wrong metric": _wrong_momentum,
+}
+
+
+def get_kernel(name: str) -> Callable[..., SamplingAlgorithm]:
+    return load_factory(name) if ":" in name else (OURS | CONTROLS | BROKEN)[name]

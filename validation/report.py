@@ -1,0 +1,119 @@
+"""The terminal summary and the self-contained HTML report."""
+
+import base64
+from collections import Counter
+from html import escape
+from typing import Any
+
+from .results import Document
+
+_GROUPS = {
+    "Checks": ("passed", "failed"),
+    "Goals of autoHMC": ("met", "missed"),
+    "Claims of the paper": ("reproduced", "not reproduced", "inconclusive"),
+    "Not run": ("skipped",),
+}
+_PRINTED_TABLES = ("exact_moments",)
+_QUICK = (
+    "The quick profile runs short chains on few settings. Its checks are complete; read "
+    "its goals and claims as a first look."
+)
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto;
+       padding: 0 1rem; color: #1c1c1c; background: #fff }
+table { border-collapse: collapse; margin: .5rem 0 1rem }
+th, td { padding: .2rem .7rem; border-bottom: 1px solid #ddd; text-align: left;
+         vertical-align: top; font-variant-numeric: tabular-nums }
+img { max-width: 100% } details { overflow-x: auto } summary { cursor: pointer }
+.outcome { font-weight: 600; white-space: nowrap; color: #6b5b00 }
+.passed, .met, .reproduced { color: #11692f }
+.failed, .missed, .not-reproduced { color: #b3261e }
+"""
+
+
+def summary(document: Document) -> str:
+    lines = []
+    for entry in document["experiments"]:
+        for table in entry["tables"] if entry["name"] in _PRINTED_TABLES else ():
+            rows = [table["columns"], *([*map(_format, row)] for row in table["rows"])]
+            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            lines += ["", table["title"]]
+            lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    for title, verdicts in _grouped(document).items():
+        lines += ["", title]
+        for _, v in verdicts:
+            lines.append(
+                f"  {v['outcome'].upper():15}{v['statement']} ({v['evidence']})"
+            )
+    if document["profile"] == "quick":
+        lines += ["", _QUICK]
+    return "\n".join([*lines, "", _tally(document)])
+
+
+def html(document: Document, figures: dict[str, bytes]) -> str:
+    versions = ", ".join(f"{name} {v}" for name, v in document["versions"].items())
+    origin = f"Profile {document['profile']}, seed {document['seed']}; {versions}."
+    parts = [
+        "<!doctype html><html lang=en><meta charset=utf-8>",
+        "<meta name=viewport content='width=device-width, initial-scale=1'>",
+        f"<title>blackjax-automala validation</title><style>{_STYLE}</style>",
+        f"<h1>Validation report</h1><p><b>{escape(_tally(document))}</b>",
+        f"<p>{escape(origin)} {_QUICK if document['profile'] == 'quick' else ''}",
+    ]
+    for title, verdicts in _grouped(document).items():
+        parts.append(f"<h2>{title}</h2><table>")
+        for name, v in verdicts:
+            parts.append(
+                f"<tr><td class='outcome {v['outcome'].replace(' ', '-')}'>{v['outcome']}"
+                f"<td><a href='#{name}'>{escape(v['statement'])}</a>"
+                f"<td>{escape(v['evidence'])}"
+            )
+        parts.append("</table>")
+    parts.append(
+        "<h2>Results</h2><p>Unless a figure says otherwise, points are medians over "
+        "chains, and bands and bars span all chains."
+    )
+    for entry in document["experiments"]:
+        title = escape(entry["title"])
+        parts.append(f"<h3 id='{entry['name']}'>{title}</h3>")
+        if image := figures.get(entry["name"]):
+            source = "data:image/png;base64," + base64.b64encode(image).decode()
+            parts.append(f"<img alt='{title}' src='{source}'>")
+        parts += [_html_table(table, not image) for table in entry["tables"]]
+    return "\n".join(parts)
+
+
+def _html_table(table: dict[str, Any], is_open: bool) -> str:
+    head = "".join(f"<th>{escape(column)}" for column in table["columns"])
+    body = "".join(
+        "<tr>" + "".join(f"<td>{escape(_format(value))}" for value in row)
+        for row in table["rows"]
+    )
+    return (
+        f"<details{' open' * is_open}><summary>{escape(table['title'])}</summary>"
+        f"<table><tr>{head}{body}</table></details>"
+    )
+
+
+def _grouped(document: Document) -> dict[str, list[tuple[str, dict]]]:
+    verdicts = [(e["name"], v) for e in document["experiments"] for v in e["verdicts"]]
+    groups = {
+        title: [(name, v) for name, v in verdicts if v["outcome"] in outcomes]
+        for title, outcomes in _GROUPS.items()
+    }
+    return {title: members for title, members in groups.items() if members}
+
+
+def _tally(document: Document) -> str:
+    sentences = []
+    for title, verdicts in _grouped(document).items():
+        counts = Counter(verdict["outcome"] for _, verdict in verdicts)
+        listed = ", ".join(f"{counts[outcome]} {outcome}" for outcome in _GROUPS[title])
+        sentences.append(f"{title}: {listed}.")
+    return " ".join(sentences)
+
+
+def _format(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+    return "" if value is None else str(value)

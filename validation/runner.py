@@ -1,0 +1,84 @@
+"""Runs the cells that are not yet saved, in worker processes."""
+
+import multiprocessing
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from pathlib import Path
+from typing import Any
+
+from . import cells
+from .cells import Cell
+
+Record = dict[str, Any]
+# Workers are replaced after this many cells, which bounds the memory that XLA keeps.
+_CELLS_PER_WORKER = 60
+# Lets XLA compile whole loops as one function. It speeds up every sampler on these small
+# targets, most of all on JAX 0.10.
+_XLA_FLAGS = (
+    "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=4000000"
+)
+
+
+def run_cells(
+    wanted: list[Cell], origin: dict[str, Any], folder: Path, jobs: int
+) -> dict[Cell, Record]:
+    saved = {cell: cells.load(cell, origin, folder) for cell in wanted}
+    records = {cell: record for cell, record in saved.items() if record is not None}
+    missing = [cell for cell in saved if cell not in records]
+    _say(f"{len(saved)} cells, {len(records)} saved earlier by this code and seed")
+    began = time.monotonic()
+    for cell, record in _measure(missing, origin, folder, jobs):
+        records[cell] = record
+        status = "" if record["status"] == "done" else f": {record['status']}"
+        elapsed = time.monotonic() - began
+        _say(f"[{len(records)}/{len(saved)}, {elapsed:.0f} s] {cell.label}{status}")
+    return records
+
+
+def _measure(
+    missing: list[Cell], origin: dict[str, Any], folder: Path, jobs: int
+) -> Iterator[tuple[Cell, Record]]:
+    if jobs == 0:
+        yield from ((cell, cells.measure(cell, origin, folder)) for cell in missing)
+        return
+    context = multiprocessing.get_context("spawn")
+    os.environ.setdefault("XLA_FLAGS", _XLA_FLAGS)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores
+    size = jobs * _CELLS_PER_WORKER
+    for first in range(0, len(missing), size):
+        pool = ProcessPoolExecutor(jobs, context, initializer=_end_with_parent)
+        try:
+            futures = {
+                pool.submit(cells.measure, cell, origin, folder): cell
+                for cell in missing[first : first + size]
+            }
+            for future in as_completed(futures):
+                try:
+                    yield futures[future], future.result()
+                except BrokenProcessPool:
+                    record = cells.new_record(futures[future], origin, "failed")
+                    yield (
+                        futures[future],
+                        record | {"reason": "A worker died. Run again."},
+                    )
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _end_with_parent() -> None:
+    def watch() -> None:
+        parent = multiprocessing.parent_process()
+        assert parent is not None
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
