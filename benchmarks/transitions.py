@@ -1,0 +1,174 @@
+"""The time of a transition and of a gradient."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.base import SamplingAlgorithm
+from jax import Array
+
+from blackjax_automala import SampleResult, automala, automala_adaptation, sample
+from validation.targets import Target, build_target
+
+from .timing import Row, interleaved, seconds, with_geometric_mean
+
+# Each target, and transitions enough for a timing of a fraction of a second.
+_CASES: dict[str, tuple[list, int]] = {
+    "2-d funnel": (["funnel"], 256_000),
+    "100-d normal": (["normal", 100], 64_000),
+    "sonar horseshoe": (["horseshoe", "sonar"], 16_000),
+}
+_REPEATS = 5
+
+
+def _scan(
+    algorithm: SamplingAlgorithm, key: Array, position: Array, length: int
+) -> Array:
+    def step(state: Any, key: Array) -> tuple[Any, Array]:
+        state, _ = algorithm.step(key, state)
+        return state, state.position
+
+    return jax.lax.scan(step, algorithm.init(position), jax.random.split(key, length))[
+        1
+    ]
+
+
+def _gist(target: Target, step_size: Array, inverse_mass_matrix: Array) -> Any:
+    return blackjax.gist_step_size(
+        target.logdensity, inverse_mass_matrix, step_size, criterion="asymmetric"
+    )
+
+
+def _row(case: str, tasks: list[Callable[[], Any]], count: int) -> Row:
+    first, median = interleaved([partial(seconds, task) for task in tasks], _REPEATS)
+    note = "compiling {:.1f} s and {:.1f} s".format(*np.maximum(first - median, 0))
+    ours, peer = 1e6 * median / count
+    return Row(case, ours, peer, peer / ours, note)
+
+
+def own_scan() -> list[Row]:
+    """Microseconds a transition in a user's scan, against gist_step_size."""
+    rows, key = [], jax.random.key(0)
+    for case, (specification, length) in _CASES.items():
+        target = build_target(specification)
+        warmup = automala_adaptation(target.logdensity, preconditioner="single")
+        (state, tuned), _ = warmup.run(key, jnp.zeros(target.dimension))
+        ours = automala(target.logdensity, **tuned, preconditioner="single")
+        tasks: list[Callable[[], Any]] = [
+            partial(
+                jax.jit(partial(_scan, algorithm, length=length)), key, state.position
+            )
+            for algorithm in (ours, _gist(target, **tuned))
+        ]
+        rows.append(_row(case, tasks, length))
+    return with_geometric_mean(rows)
+
+
+def _warmed_up(target: Target, num_chains: int, **options: Any) -> SampleResult:
+    start = np.zeros(target.dimension)
+    key = jax.random.key(0)
+    return sample(
+        key, target.logdensity, start, 1, num_chains, progress=False, **options
+    )
+
+
+def _peer_chains(
+    target: Target, result: SampleResult, length: int
+) -> Callable[[], Any]:
+    """gist_step_size from each chain's own position, step size and metric."""
+
+    def chain(key: Array, position: Array, parameters: dict) -> Array:
+        return _scan(_gist(target, **parameters), key, position, length)
+
+    keys = jax.random.split(jax.random.key(0), len(result.draws))
+    batch = keys, result.draws[:, 0], result.parameters
+    if len(keys) == 1:
+        return partial(jax.jit(chain), *jax.tree.map(lambda rows: rows[0], batch))
+    return partial(jax.jit(jax.vmap(chain)), *batch)
+
+
+def through_sample() -> list[Row]:
+    """Microseconds a transition through sample(), against gist_step_size."""
+    rows = []
+    for case, (specification, total) in _CASES.items():
+        target = build_target(specification)
+        for num_chains in (1, 64):
+            result = _warmed_up(target, num_chains, algorithm="automala")
+            length = total if num_chains == 1 else total // 16
+            tasks: list[Callable[[], Any]] = [
+                partial(result.extend, length),
+                _peer_chains(target, result, length),
+            ]
+            row = _row(f"{case}, {num_chains} chains", tasks, length * num_chains)
+            rows.append(row._replace(note=""))
+    return with_geometric_mean(rows)
+
+
+def _bare_loop(
+    target: Target, positions: np.ndarray, length: int
+) -> Callable[[], float]:
+    evaluate = jax.value_and_grad(target.logdensity)
+    start = positions[0] if len(positions) == 1 else positions
+    evaluate = evaluate if len(positions) == 1 else jax.vmap(evaluate)
+
+    def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        value, gradient = evaluate(carry[0])
+        return carry[0] + 1e-15 * gradient, carry[1] + jnp.sum(value)
+
+    loop = jax.jit(lambda x: jax.lax.fori_loop(0, length, step, (x, jnp.zeros(()))))
+    return lambda: seconds(partial(loop, start)) / (length * len(positions))
+
+
+def _per_gradient(result: SampleResult, length: int) -> Callable[[], float]:
+    count = result.extend(length).sample_stats["n_steps"][:, 1:].sum()
+    return lambda: seconds(partial(result.extend, length)) / count
+
+
+def per_gradient() -> list[Row]:
+    """Microseconds a counted gradient on the sonar horseshoe; ours over a bare loop."""
+    target, rows = build_target(["horseshoe", "sonar"]), []
+    for algorithm, total, warmup in (
+        ("autohmc", 1000, 200),
+        ("automala", 50_000, 1000),
+    ):
+        for num_chains, method in ((1, "auto"), (64, "auto"), (64, "vectorized")):
+            options = {
+                "algorithm": algorithm,
+                "num_warmup": warmup,
+                "chain_method": method,
+            }
+            result = _warmed_up(target, num_chains, **options)
+            tasks = [
+                _per_gradient(result, total if num_chains == 1 else total // 16),
+                _bare_loop(target, result.draws[:, 0], 128_000 // num_chains),
+            ]
+            ours, bare = 1e6 * interleaved(tasks, 3)[1]
+            rows.append(
+                Row(
+                    f"{algorithm}, {num_chains} chains, {method}",
+                    ours,
+                    bare,
+                    ours / bare,
+                )
+            )
+    return rows
+
+
+def useful_share() -> list[Row]:
+    """Share of batched gradients that serve a chain: 64 on the funnel, against vmap."""
+    target, rows = build_target(["funnel"]), []
+    for name in ("autohmc", "automala"):
+        result = _warmed_up(target, 64, algorithm=name, chain_method="vectorized")
+        result = result.extend(999)
+        # In step, a batch lasts at least as long as its costliest transition.
+        counts = result.sample_stats["n_steps"]
+        ours, in_step = (
+            result.useful_gradient_share,
+            counts.mean() / counts.max(0).mean(),
+        )
+        rows.append(Row(name, ours, in_step, ours / in_step))
+    return rows
