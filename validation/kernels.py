@@ -46,6 +46,7 @@ OURS: dict[str, Callable[..., SamplingAlgorithm]] = {
     "autohmc, low rank": partial(
         _hmc, inverse_mass_matrix=_LOW_RANK, identity_probability=0.3
     ),
+    "autohmc, long trajectories": partial(_hmc, long_probability=0.1),
     "autohmc, symmetric": partial(_hmc, criterion="symmetric"),
     "autohmc, asymmetric": partial(_hmc, criterion="asymmetric"),
     "autohmc, search capped at 1": partial(_hmc, max_doublings=1),

@@ -32,6 +32,8 @@ _NORMAL_DURATION = 1.6
 # estimate rests on a few far draws.
 _KNEE = 4.0
 _MAX_MEAN_STEPS = 128
+# Long trajectories pay where the local scale varies by orders of magnitude.
+_SCALE_VARIATION_RAMP = (3.0, 5.0)
 _EXTENDED_OPENING_STEPS = 8
 
 
@@ -101,7 +103,7 @@ class AutoHMCScheme:
         probability = jnp.where(
             is_opening & learner.opening.is_racing, 0.5, probability
         )
-        trying = tuning._replace(identity_probability=probability)
+        trying = tuning._replace(identity_probability=probability, long_probability=0.0)
         checks = Checks(reversibility=~is_opening)
         move = self.recipe.plan(noise, state, trying, checks)
         # The opening takes the paper's single step under its one-sided rule, which
@@ -166,7 +168,9 @@ class AutoHMCScheme:
         extent = jnp.where(was_opening, 1, jnp.maximum(fit.extent, 1))
         factor = _geometry.to_factor(fit.geometry)
         refitted = learner._replace(
-            tuning=learner.tuning._replace(factor=factor),
+            tuning=learner.tuning._replace(
+                factor=factor, long_probability=_long_probability(fit)
+            ),
             opening=_opening.review(learner.opening, factor, clock),
             geometry=fit.geometry,
             duration=_NORMAL_DURATION * jnp.minimum(extent, jnp.sqrt(_KNEE * extent)),
@@ -187,6 +191,7 @@ class AutoHMCScheme:
             "inverse_mass_matrix": _geometry.to_inverse_mass_matrix(learner.geometry),
             "num_integration_steps": tuning.num_integration_steps,
             "identity_probability": tuning.identity_probability,
+            "long_probability": tuning.long_probability,
         }
 
 
@@ -207,6 +212,13 @@ def _nudge(
     change = rate * jnp.clip(gap + correction, -0.5, 1)
     change = jnp.where(is_opening, gap / 2, change)
     return step_size * jnp.exp(change).astype(step_size.dtype)
+
+
+def _long_probability(fit: _geometry.Fit) -> Array:
+    """At its largest, long trajectories double the mean number of steps."""
+    low, high = _SCALE_VARIATION_RAMP
+    share = jnp.clip((fit.scale_variation - low) / (high - low), 0, 1)
+    return jnp.where(fit.is_nearly_normal, 0, share) / 32
 
 
 def _length(duration: Array, step_size: Array) -> Array:

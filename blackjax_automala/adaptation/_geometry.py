@@ -34,6 +34,7 @@ class Fit(NamedTuple):
     geometry: Geometry
     extent: Array  # the largest deviation in the metric's units; 1 on a normal target
     is_nearly_normal: Array
+    scale_variation: Array  # the largest variance of a coordinate's log local scale
     spreads: Array  # the mean absolute deviation of each coordinate
 
 
@@ -75,6 +76,7 @@ def fit(previous: Geometry, rows: Array, is_used: Array, is_late: Array) -> Fit:
     )
     subsets /= jnp.maximum(jnp.sum(subsets, axis=1, keepdims=True), 1)
     weights = subsets[0]
+    variation = _scale_variation(rows[1], weights)
     # Shifting by a used row first makes a frozen coordinate come out as exactly zero.
     rows = jnp.where(is_used[:, None], rows - rows[:, jnp.argmax(is_used), None], 0)
     rows -= matmul(weights, rows)[:, None]
@@ -96,6 +98,7 @@ def fit(previous: Geometry, rows: Array, is_used: Array, is_late: Array) -> Fit:
         geometry._replace(scale=scale * jnp.exp(log_widening)),
         jnp.max(extents * jnp.exp(-taken_up)),
         jnp.max(extents) < _NEARLY_NORMAL,
+        variation,
         or_previous(spreads[0], scale),
     )
 
@@ -178,6 +181,14 @@ def _log_widening(geometry: Geometry, extents: Array) -> Array:
     """
     involvement = matmul(geometry.basis**2, jnp.log(geometry.values) ** 2)
     return jnp.log(jnp.maximum(extents, 1)) * jnp.exp(-involvement) / 2
+
+
+def _scale_variation(gradients: Array, weights: Array) -> Array:
+    """The log magnitude of a normal variable has variance pi^2 / 8; the rest is scale."""
+    logs = jnp.log(jnp.abs(gradients))
+    logs = jnp.where(jnp.isfinite(logs), logs, 0)
+    mean, square = matmul(weights, jnp.stack([logs, logs**2]))
+    return jnp.max(square - mean**2) - jnp.pi**2 / 8
 
 
 def _probe(rows: int, columns: int, like: Array) -> Array:

@@ -23,6 +23,7 @@ from ._transition import Checks, Move
 
 DEFAULT_NUM_INTEGRATION_STEPS = 8
 _MAX_NUM_INTEGRATION_STEPS = 2**20
+_LONG_FACTOR = 32
 
 
 @dataclass(frozen=True)
@@ -41,15 +42,16 @@ class AutoHMCRecipe:
         self, noise: Noise, state: FlatState, tuning: Tuning, checks: Checks
     ) -> Move:
         """Draw the metric, the base step and the length, all before the search."""
-        _, jitter, length = noise.extra
+        choice, jitter, length = noise.extra
         eta = 1 - uses_identity(noise, tuning).astype(jitter.dtype)
         step_size = tuning.step_size * 2 ** (jitter - 0.5)
         mean_steps = jnp.asarray(tuning.num_integration_steps)
-        num_steps = jnp.maximum(1, jnp.round(mean_steps * (0.5 + length)))
+        stretch = jnp.where(1 - choice < tuning.long_probability, _LONG_FACTOR, 1)
+        num_steps = jnp.maximum(1, jnp.round(stretch * mean_steps * (0.5 + length)))
 
-        probability = jnp.asarray(tuning.identity_probability)
+        chances = jnp.array([tuning.identity_probability, tuning.long_probability])
         is_in_range = (mean_steps > 0) & (mean_steps <= _MAX_NUM_INTEGRATION_STEPS)
-        is_in_range &= (probability >= 0) & (probability <= 1)
+        is_in_range &= jnp.all((chances >= 0) & (chances <= 1))
         start = phase_point(state, noise.momentum)
         fault = _recipe.find_fault(start, step_size, tuning.factor)
         return Move(
@@ -89,8 +91,8 @@ def build_kernel(
     -------
     Callable
         ``kernel(rng_key, state, logdensity_fn, step_size, inverse_mass_matrix,
-        num_integration_steps=8, identity_probability=0.0)``, which returns the next
-        state and an `AutoMALAInfo`.
+        num_integration_steps=8, identity_probability=0.0, long_probability=0.0)``,
+        which returns the next state and an `AutoMALAInfo`.
     """
     recipe = AutoHMCRecipe(criterion, max_doublings)
 
@@ -102,9 +104,14 @@ def build_kernel(
         inverse_mass_matrix: InverseMassMatrix = None,
         num_integration_steps: ArrayLike = DEFAULT_NUM_INTEGRATION_STEPS,
         identity_probability: ArrayLike = 0.0,
+        long_probability: ArrayLike = 0.0,
     ) -> tuple[AutoMALAState, AutoMALAInfo]:
         tuning = _checked_tuning(
-            step_size, inverse_mass_matrix, num_integration_steps, identity_probability
+            step_size,
+            inverse_mass_matrix,
+            num_integration_steps,
+            identity_probability,
+            long_probability,
         )
         return _recipe.step(recipe, rng_key, state, logdensity_fn, tuning, Checks())
 
@@ -117,6 +124,7 @@ def as_top_level_api(
     inverse_mass_matrix: InverseMassMatrix = None,
     num_integration_steps: ArrayLike = DEFAULT_NUM_INTEGRATION_STEPS,
     identity_probability: ArrayLike = 0.0,
+    long_probability: ArrayLike = 0.0,
     **options: Any,
 ) -> SamplingAlgorithm:
     """Create an autoHMC sampler. `autohmc(...)` calls this.
@@ -136,6 +144,9 @@ def as_top_level_api(
         doubles the number, within a limit.
     identity_probability
         Probability that a transition uses the identity in place of the metric.
+    long_probability
+        Probability that a transition takes 32 times as many steps. Rare long
+        trajectories cross regions that are far wider than the metric expects.
     **options
         The options of `autohmc.build_kernel`.
 
@@ -146,7 +157,11 @@ def as_top_level_api(
     >>> state, info = jax.jit(algorithm.step)(jax.random.key(0), state)
     """
     tuning = _checked_tuning(
-        step_size, inverse_mass_matrix, num_integration_steps, identity_probability
+        step_size,
+        inverse_mass_matrix,
+        num_integration_steps,
+        identity_probability,
+        long_probability,
     )
     return build_sampling_algorithm(
         build_kernel(**options), init, logdensity_fn, kernel_args=tuple(tuning)
@@ -158,9 +173,13 @@ def _checked_tuning(
     inverse_mass_matrix: InverseMassMatrix,
     num_integration_steps: ArrayLike,
     identity_probability: ArrayLike,
+    long_probability: ArrayLike,
 ) -> Tuning:
     check_positive("step_size", step_size)
     check_positive("num_integration_steps", num_integration_steps)
     check_probability("identity_probability", identity_probability)
+    check_probability("long_probability", long_probability)
     factor = factorise(inverse_mass_matrix)
-    return Tuning(step_size, factor, num_integration_steps, identity_probability)
+    return Tuning(
+        step_size, factor, num_integration_steps, identity_probability, long_probability
+    )

@@ -26,7 +26,7 @@ class RejectionReason(IntEnum):
     INVALID_STEP_SIZE = 7
     """`step_size` is not finite and positive."""
     INVALID_PARAMETER = 8
-    """`num_integration_steps` or `identity_probability` is out of range."""
+    """One of autoHMC's other parameters is out of range."""
 
 
 class AutoMALAInfo(NamedTuple):

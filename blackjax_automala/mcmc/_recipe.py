@@ -24,6 +24,7 @@ class Tuning(NamedTuple):
     factor: Factor
     num_integration_steps: ArrayLike = 1.0
     identity_probability: ArrayLike = 0.0
+    long_probability: ArrayLike = 0.0
 
 
 class Noise(NamedTuple):
@@ -85,6 +86,7 @@ def fit_tuning(tuning: Tuning, position: Array) -> Tuning:
         fit_to_position(tuning.factor, position.size, dtype),
         jnp.asarray(tuning.num_integration_steps, dtype),
         jnp.asarray(tuning.identity_probability, dtype),
+        jnp.asarray(tuning.long_probability, dtype),
     )
 
 
