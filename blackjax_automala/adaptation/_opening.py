@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..mcmc import _transition
-from ..mcmc._fusing import fused
 from ..mcmc._info import AutoMALAInfo, RejectionReason
 from ..mcmc._metric import Factor, force
 from ..mcmc._position import FlatModel, FlatState
@@ -93,7 +92,7 @@ def search(
         error -= jnp.where(is_opening & jnp.isfinite(error), allowance, 0)
         return trial._replace(errors=trial.errors._replace(last=error))
 
-    return fused(lambda: _transition.search(model, move, max_doublings, forgive))
+    return _transition.search(model, move, max_doublings, forgive)
 
 
 def informs_step_size(info: AutoMALAInfo, state: FlatState, is_opening: Array) -> Array:

@@ -34,7 +34,7 @@ def varying_like(tree: T, *others: PyTree) -> T:
     Under `shard_map`, a carry must have the same varying axes on entry and exit.
     Elsewhere this returns the tree as it is.
     """
-    axes = varying_axes((tree, others))
+    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves((tree, others))))
     if not axes:
         return tree
     return jax.tree.map(
@@ -43,11 +43,6 @@ def varying_like(tree: T, *others: PyTree) -> T:
         ),
         tree,
     )
-
-
-def varying_axes(tree: PyTree) -> frozenset[str]:
-    """Name the `shard_map` axes along which any leaf differs."""
-    return frozenset().union(*map(_varying_axes, jax.tree.leaves(tree)))
 
 
 def _varying_axes(leaf: ArrayLike) -> frozenset[str]:

@@ -9,7 +9,6 @@ from jax.typing import ArrayLike, DTypeLike
 
 from . import _transition
 from ._arrays import LogDensityFn
-from ._fusing import fused
 from ._info import AutoMALAInfo, RejectionReason
 from ._metric import Factor, fit_to_position
 from ._position import AutoMALAState, FlatModel, FlatState, flatten_model, flatten_state
@@ -112,12 +111,8 @@ def step(
 ) -> tuple[AutoMALAState, AutoMALAInfo]:
     """One transition on a pytree. The state keeps its class, so HMC's serves too."""
     model = flatten_model(logdensity_fn, state.position)
-
-    def transition() -> tuple[FlatState, AutoMALAInfo]:
-        flat = flatten_state(state)
-        noise = recipe.draw(rng_key, flat.position.size, flat.position.dtype)
-        fitted = fit_tuning(tuning, flat.position)
-        return flat_step(recipe, model, noise, flat, fitted, checks)
-
-    flat, info = fused(transition)
+    flat = flatten_state(state)
+    noise = recipe.draw(rng_key, flat.position.size, flat.position.dtype)
+    tuning = fit_tuning(tuning, flat.position)
+    flat, info = flat_step(recipe, model, noise, flat, tuning, checks)
     return state._replace(**model.to_state(flat)._asdict()), info

@@ -1,6 +1,5 @@
 """The programs of one chain: find a start, and draw into a buffer."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,6 @@ from jax import Array
 
 from ..adaptation._rounds import tally
 from ..mcmc._arrays import select
-from ..mcmc._fusing import fused
 from ..mcmc._info import AutoMALAInfo
 from ..mcmc._position import FlatModel, FlatState
 from ..mcmc._recipe import Noise, Recipe, Tuning, flat_step
@@ -105,9 +103,7 @@ def draw(
         def take_step(carry: Carry) -> Carry:
             step, state, buffer = carry
             noise = jax.tree.map(lambda rows: rows[step - block_start], block)
-            state, info = fused(
-                partial(flat_step, recipe, model, noise, state, tuning, Checks())
-            )
+            state, info = flat_step(recipe, model, noise, state, tuning, Checks())
             row = jax.lax.div(step, thinning) - first
             previous = buffer.statistics[row] * is_summed(buffer.statistics)
             values = Buffer(state.position, previous + statistics(state, info))
