@@ -1,0 +1,77 @@
+"""Project tasks. Arguments after `--` go to the underlying command."""
+
+import re
+import shutil
+from pathlib import Path
+
+import nox
+
+nox.needs_version = ">=2025.2.9"
+nox.options.sessions = ["lint", "tests"]
+nox.options.default_venv_backend = "uv|virtualenv"
+nox.options.reuse_venv = "yes"
+
+PROJECT = nox.project.load_toml("pyproject.toml")
+
+
+def _install(session: nox.Session, extras: str, *groups: str) -> None:
+    session.install(
+        "-e", f".{extras}", *nox.project.dependency_groups(PROJECT, *groups)
+    )
+
+
+@nox.session
+def tests(session: nox.Session) -> None:
+    """Run the tests."""
+    _install(session, "[arviz,numpyro,pymc]", "test")
+    session.run("pytest", "--numprocesses=auto", "--maxprocesses=4", *session.posargs)
+
+
+@nox.session
+def validate(session: nox.Session) -> None:
+    """Run the validation suite. --walnuts installs that optional peer first."""
+    _install(session, "", "validate")
+    if "--walnuts" in session.posargs:
+        session.install("walnutpie", "numba")
+    arguments = [argument for argument in session.posargs if argument != "--walnuts"]
+    session.run("python", "-m", "validation", *arguments)
+
+
+@nox.session
+def benchmark(session: nox.Session) -> None:
+    """Measure speed and memory against peers."""
+    _install(session, "[numpyro]", "validate")
+    session.run("python", "-m", "benchmarks", *session.posargs)
+
+
+@nox.session
+def docs(session: nox.Session) -> None:
+    """Build the site into build/docs, and execute the tutorials."""
+    _install(session, "[arviz,numpyro,pymc]", "docs")
+    options = ["--fail-on-warning", "--fresh-env", *session.posargs]
+    session.run("sphinx-build", *options, "docs", "build/docs")
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    """Run ruff on all code and mypy on the source."""
+    _install(session, "", "validate", "lint")
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+    session.run("mypy")
+
+
+@nox.session(reuse_venv=False)
+def package(session: nox.Session) -> None:
+    """Install from a wheel and from a git URL, and run the README's example."""
+    root, scratch = Path.cwd(), Path(session.create_tmp()).resolve()
+    example = re.findall(r"```python\n(.*?)```", Path("README.md").read_text(), re.S)[0]
+    session.install("hatchling")
+    session.run("hatchling", "build", "--target=wheel", f"--directory={scratch}")
+    session.chdir(scratch)
+    libraries = Path(session.virtualenv.location)
+    for source in (str(next(scratch.glob("*.whl"))), f"git+{root.as_uri()}"):
+        session.install(source)
+        session.run("python", "-I", "-c", example)
+        for path in list(libraries.glob("**/site-packages/blackjax_automala*")):
+            shutil.rmtree(path)

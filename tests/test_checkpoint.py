@@ -1,0 +1,122 @@
+import json
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from blackjax_automala import CheckpointError, sample
+from blackjax_automala.sampling._checkpoint import Checkpoint
+
+from .helpers import KEY, assert_trees_equal, has_moments, standard_normal
+
+pytestmark = pytest.mark.filterwarnings("ignore::blackjax_automala.SamplingWarning")
+FORMATS = Path(__file__).with_name("formats")
+
+
+def run(checkpoint, **changes):
+    arguments = {
+        "rng_key": KEY,
+        "logdensity_fn": standard_normal,
+        "initial_position": {"a": np.zeros(2)},
+        "num_samples": 20,
+        "num_chains": 2,
+        "num_warmup": 100,
+    }
+    return sample(**(arguments | changes), checkpoint=checkpoint)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def assert_refused(folder, message, **changes):
+    before = contents(folder)
+    with pytest.raises(CheckpointError, match=message):
+        run(folder, **changes)
+    assert contents(folder) == before
+
+
+def test_finished_run_is_reopened_and_extended_without_rewriting_draws(tmp_path):
+    first = run(tmp_path)
+    before = contents(tmp_path)
+    assert_trees_equal(run(tmp_path).draws, first.draws)
+    np.testing.assert_array_equal(
+        run(tmp_path, num_samples=5).draws["a"], first.draws["a"][:, :5]
+    )
+    assert_trees_equal(run(tmp_path, num_samples=5).extend(15).draws, first.draws)
+    assert contents(tmp_path) == before
+
+    longer, whole = first.extend(3000), run(None, num_samples=3020)
+    for name in ("draws", "sample_stats", "parameters", "warmup_info"):
+        assert_trees_equal(getattr(longer, name), getattr(whole, name))
+    after = contents(tmp_path)
+    assert len(after.pop("state.npz")) < len(before.pop("state.npz")) + 100
+    assert before.items() < after.items()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"rng_key": jax.random.key(1)}, "rng_key"),
+        ({"num_chains": 3}, "num_chains=2, not 3"),
+        ({"num_warmup": 50}, "num_warmup"),
+        ({"thinning": 2}, "thinning"),
+        ({"algorithm": "automala"}, "algorithm"),
+        ({"initial_position": {"b": np.zeros(2)}}, "position"),
+        ({"initial_position": {"a": np.ones(2)}}, "initial_position"),
+        ({"logdensity_fn": lambda x: 1.000001 * standard_normal(x)}, "another model"),
+        ({"transform": lambda x: {"a": 2 * x["a"]}}, "transform"),
+    ],
+)
+def test_another_run_is_refused(tmp_path, changes, message):
+    run(tmp_path)
+    assert_refused(tmp_path, message, **changes)
+
+
+@pytest.mark.parametrize("name", ["state.npz", "draws-000000.npz"])
+@pytest.mark.parametrize("damage", ["truncate", "flip", "delete", "pickle"])
+def test_damage_is_reported(tmp_path, name, damage):
+    run(tmp_path)
+    path = tmp_path / name
+    data = bytearray(path.read_bytes())
+    if damage == "delete":
+        path.unlink()
+    elif damage == "pickle":
+        np.savez(path, header=np.array([{}]), column0=np.array([{}]))
+    else:
+        data[250] ^= 1
+        path.write_bytes(data if damage == "flip" else data[: len(data) // 2])
+    assert_refused(tmp_path, "damaged|has no state")
+
+
+def test_draws_of_another_run_are_noticed(tmp_path):
+    run(tmp_path / "one")
+    run(tmp_path / "two", rng_key=jax.random.key(1))
+    shutil.copy(tmp_path / "two" / "draws-000000.npz", tmp_path / "one")
+    assert_refused(tmp_path / "one", "damaged")
+
+
+def test_newer_format_foreign_folder_and_second_writer_are_refused(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    assert_refused(tmp_path, "not empty")
+    header = {"format": "blackjax-automala checkpoint", "version": 99}
+    np.savez(tmp_path / "state.npz", header=json.dumps(header))
+    assert_refused(tmp_path, "version 99")
+    holder = Checkpoint(tmp_path, {})
+    assert_refused(tmp_path, "in use")
+    holder.close()
+
+
+@pytest.mark.parametrize("algorithm", ["autohmc", "automala"])
+@pytest.mark.parametrize("stage", ["warming", "finished"])
+def test_format_1_opens_whole(tmp_path, algorithm, stage):
+    """These folders were written by release 0.1.0. Never write them again."""
+    saved = FORMATS / "checkpoint-1" / f"{algorithm}-{stage}"
+    folder = shutil.copytree(saved, tmp_path / "copy")
+    draws = run(folder, algorithm=algorithm, num_samples=3000).draws["a"]
+    assert has_moments(draws[..., 0], 0, 1)
+    if stage == "finished":
+        parts = [np.load(path)["column0"] for path in sorted(saved.glob("draws-*"))]
+        np.testing.assert_array_equal(draws[:, :20], np.concatenate(parts, axis=1))
