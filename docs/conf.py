@@ -1,0 +1,20 @@
+"""Sphinx configuration. `nox -s docs` builds the site."""
+
+project = "blackjax-automala"
+author = "The blackjax-automala developers"
+copyright = author
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+
+html_theme = "sphinx_book_theme"
+html_title = project
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+default_role = "code"
+myst_heading_anchors = 2
+
+nb_execution_mode = "force"
+nb_execution_timeout = 600
+nb_execution_raise_on_error = True
+nb_merge_streams = True
