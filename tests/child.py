@@ -1,5 +1,6 @@
 """Runs that the tests start as processes of their own: python -m tests.child MODE ..."""
 
+import os
 import sys
 
 import jax
@@ -14,7 +15,9 @@ def long_run(checkpoint, method):
     from blackjax_automala.sampling import _driver
     from validation.targets.synthetic import funnel
 
-    _driver._STRETCH_SECONDS = 0.01
+    # Stretches are short, and differ between processes as they do with a machine's load.
+    pace = _driver._Pace
+    _driver._Pace = lambda fixed: pace(fixed or 150 + os.getpid() % 100)
     _driver.Driver._save_if_due = _driver.Driver._save
     options = {"num_warmup": 6000, "chain_method": method, "progress": True}
     key, logdensity = jax.random.key(0), funnel().logdensity

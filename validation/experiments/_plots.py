@@ -55,5 +55,10 @@ def dots(ax: Axes, cases: Sequence[str], series: dict[str, Sequence[Any]]) -> No
     ax.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
 
 
+def scale_axis(ax: Axes, family: str) -> None:
+    ax.set_xscale("log", base=2)
+    ax.set_xlabel(f"{family} scale (smaller is harder)")
+
+
 def truth(ax: Axes, value: float) -> None:
     ax.axhline(value, color="black", ls=":", lw=1)

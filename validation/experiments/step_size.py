@@ -195,7 +195,7 @@ def _fixed_point(results: Results) -> Findings:
     flatter = [int(vote) for vote in -np.sign(np.diff(swings))]
     verdicts = [
         claim("The step-size map has one fixed point", unique, "dimensions"),
-        claim("The step-size map flattens with dimension", flatter, "increases"),
+        claim("On a log scale, the map flattens with dimension", flatter, "increases"),
     ]
     columns = [
         "dimension",

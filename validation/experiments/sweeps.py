@@ -22,7 +22,7 @@ from ._base import (
     paper_cost,
     total_gradients,
 )
-from ._plots import band, panels, truth
+from ._plots import band, panels, scale_axis, truth
 
 OURS, NUTS = "automala_published", "nuts"
 _SINGLE, _SMOOTH = "automala_single", "automala_smooth"
@@ -98,7 +98,8 @@ def _scale(family: str, results: Results) -> Findings:
         for sampler in (OURS, NUTS):
             series = _series(results, sampler)
             band(ax, list(series), [measure(r) for r in series.values()], sampler)
-        ax.set(xscale="log", xlabel=f"{family} scale (smaller is harder)", ylabel=label)
+        scale_axis(ax, family)
+        ax.set_ylabel(label)
         ax.set_yscale("linear" if index in (3, 4) else "log")
     truth(axes[3], 0)
     truth(axes[4], variance)
@@ -204,7 +205,7 @@ def _preconditioners(results: Results) -> Findings:
             band(ax, list(series), [paper_cost(r) for r in series.values()], sampler)
         ax.set(yscale="log", ylabel=_COST, title=family)
     axes[0].set(xlabel="c, for deviations 10^c and 10^-c")
-    axes[1].set(xscale="log", xlabel="funnel scale (smaller is harder)")
+    scale_axis(axes[1], "funnel")
     axes[0].legend(fontsize=8)
 
     def cheaper(family: str, *pairs: tuple[str, str]) -> list[int]:
