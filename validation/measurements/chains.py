@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..metrics import errors, ess
-from ..samplers import Sampler, count_gradients, get_sampler
+from ..samplers import DEFAULT_WARMUP, Sampler, count_gradients, get_sampler
 from ..targets import Target, build_target
 
 NUM_BATCHES = 20
@@ -48,6 +48,8 @@ def by_length(
         every: Any = thinning
         if gradients is not None:
             cost = advance(state, pilot_key, _PILOT_STEPS)[1][0] / _PILOT_STEPS
+            # A pilot that is stuck, and so cheap, must not inflate the run.
+            cost = jnp.maximum(cost, spent / (warmup or DEFAULT_WARMUP) / 4)
             every = jnp.maximum(1, jnp.round(gradients / draws / cost)).astype(int)
 
         def draw(state: Any, key: Array) -> tuple[Any, tuple[Array, Array]]:
