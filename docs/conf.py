@@ -1,5 +1,10 @@
 """Sphinx configuration. `nox -s docs` builds the site."""
 
+import os
+
+# NumPyro imports tqdm, which warns in a notebook that has no widgets.
+os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"
+
 project = "blackjax-automala"
 author = "The blackjax-automala developers"
 copyright = author
