@@ -70,7 +70,7 @@ class Checkpoint:
         num_segments, digest = self._num_segments, self._digest
         if num_draws > self.num_draws:
             segment = {
-                f"column{index}": _portable(column[:, self.num_draws : num_draws])
+                f"column{index}": portable(column[:, self.num_draws : num_draws])
                 for index, column in enumerate(columns)
             }
             self._write(_segment_name(num_segments), segment)
@@ -171,7 +171,7 @@ def _segment_name(index: int) -> str:
     return f"draws-{index:06d}.npz"
 
 
-def _portable(array: np.ndarray) -> np.ndarray:
+def portable(array: np.ndarray) -> np.ndarray:
     """Widen bfloat16 and its kin, which the .npy format cannot name."""
     return array if array.dtype.kind in "biufc" else array.astype(np.float32)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..adaptation._rounds import Warmup
 from ..mcmc._position import FlatState
-from ._checkpoint import Arrays, Checkpoint
+from ._checkpoint import Arrays, Checkpoint, portable
 from ._engine import Tuned
 from ._runner import Shapes
 
@@ -32,13 +32,13 @@ class Fingerprint(NamedTuple):
 
 
 def to_arrays(snapshot: Snapshot, fingerprint: Fingerprint) -> Arrays:
-    return _named("run", snapshot) | _named("fingerprint", _widened(fingerprint))
+    return _named("run", snapshot) | _named("fingerprint", fingerprint)
 
 
 def from_arrays(
     checkpoint: Checkpoint, arrays: Arrays, fingerprint: Fingerprint, shapes: Shapes
 ) -> Snapshot:
-    for name, value in _named("fingerprint", _widened(fingerprint)).items():
+    for name, value in _named("fingerprint", fingerprint).items():
         if not is_close(_take(checkpoint, arrays, name, value), value):
             cause = "model or data"
             if "kept" in name:
@@ -88,17 +88,9 @@ def _take(
     return arrays[name]
 
 
-def _widened(fingerprint: Fingerprint) -> Fingerprint:
-    kept = [
-        leaf if leaf.dtype.kind in "biufc" else leaf.astype(np.float32)
-        for leaf in fingerprint.kept
-    ]
-    return fingerprint._replace(kept=kept)
-
-
 def _named(prefix: str, tree: object) -> Arrays:
     leaves = jax.tree.leaves_with_path(tree)
-    return {_name(prefix, path): np.asarray(leaf) for path, leaf in leaves}
+    return {_name(prefix, path): portable(np.asarray(leaf)) for path, leaf in leaves}
 
 
 def _name(prefix: str, path: tuple) -> str:
