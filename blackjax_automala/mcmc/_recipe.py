@@ -1,5 +1,6 @@
 """What sets one sampler apart from the other, and the kernel that follows from it."""
 
+import math
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -58,13 +59,25 @@ def draw_noise(rng_key: Array, size: int, dtype: DTypeLike) -> Noise:
     half = (size + 1) // 2
     uniforms = 1 - jax.random.uniform(rng_key, (6 + 2 * half,), dtype)
     uniforms, radii, turns = jnp.split(uniforms, [6, 6 + half])
-    radii, angles = jnp.sqrt(-2 * jnp.log(radii)), 2 * jnp.pi * (turns - 0.5)
-    momentum = jnp.concatenate([radii * jnp.cos(angles), radii * jnp.sin(angles)])[
-        :size
-    ]
+    radii = jnp.sqrt(-2 * jnp.log(radii))
+    momentum = jnp.concatenate([radii * side for side in _on_circle(turns)])[:size]
     first, second, log_uniform = jnp.log(uniforms[:3])
     log_a, log_b = jnp.minimum(first, second), jnp.maximum(first, second)
     return Noise(momentum, log_a, log_b, log_uniform, uniforms[3:])
+
+
+def _on_circle(turns: Array) -> tuple[Array, Array]:
+    """Give the cosine and sine of `2 pi (turns - 1/2)`, to within float64's rounding.
+
+    XLA vectorises these series for the half angle on CPU, and not its own functions.
+    """
+    half = jnp.pi * (turns - 0.5)
+    square, cosine, sine = half**2, jnp.zeros_like(half), jnp.zeros_like(half)
+    for k in reversed(range(11)):
+        cosine = cosine * square + (-1) ** k / math.factorial(2 * k)
+        sine = sine * square + (-1) ** k / math.factorial(2 * k + 1)
+    sine *= half
+    return cosine**2 - sine**2, 2 * sine * cosine
 
 
 def find_fault(start: PhasePoint, step_size: Array, factor: Factor) -> Array:
