@@ -17,7 +17,7 @@ def long_run(checkpoint, method):
 
     # Stretches are short, and differ between processes as they do with a machine's load.
     pace = _driver._Pace
-    _driver._Pace = lambda fixed: pace(fixed or 150 + os.getpid() % 100)
+    _driver._Pace = lambda first, fixed: pace(first, fixed or 150 + os.getpid() % 100)
     _driver.Driver._save_if_due = _driver.Driver._save
     options = {"num_warmup": 6000, "chain_method": method, "progress": True}
     key, logdensity = jax.random.key(0), funnel().logdensity

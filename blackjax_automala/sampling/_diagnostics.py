@@ -4,6 +4,7 @@ The definitions are those of Vehtari et al. (2021), as in ArviZ and BlackJAX. Th
 in NumPy because BlackJAX's compile anew for each shape of the draws.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -45,10 +46,10 @@ def screen(draws: np.ndarray) -> np.ndarray:
     means, squares = np.empty((2, num_chains, count, size))
     with np.errstate(all="ignore"):
         centre = draws[0, 0].astype(np.float64)
-        for chain, index in np.ndindex(num_chains, count):
-            rows = draws[chain, index * batch : (index + 1) * batch] - centre
-            means[chain, index] = np.einsum("ij->j", rows) / batch
-            squares[chain, index] = np.einsum("ij,ij->j", rows, rows) / batch
+        for chain in range(num_chains):
+            rows = (draws[chain, : count * batch] - centre).reshape(count, batch, size)
+            means[chain] = np.einsum("bij->bj", rows) / batch
+            squares[chain] = np.einsum("bij,bij->bj", rows, rows) / batch
         mean = means.mean((0, 1))
         spreads = squares - 2 * mean * means + mean**2
         variance = spreads.mean((0, 1))
@@ -61,13 +62,20 @@ def screen(draws: np.ndarray) -> np.ndarray:
 def _normal_scores(split: np.ndarray) -> np.ndarray:
     """Replace values by the normal quantiles of their ranks, averaged over ties."""
     flat = split.reshape(len(split), -1)
-    size = flat.shape[1]
-    quantiles = ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
+    quantiles = _quantiles(flat.shape[1])
     scores = np.empty_like(flat)
     for row, values in zip(scores, flat, strict=True):
-        _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
-        row[:] = quantiles[2 * np.cumsum(counts) - counts - 1][inverse]
+        order = np.argsort(values)
+        ordered = values[order]
+        edges = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True])
+        row[order] = np.repeat(quantiles[edges[:-1] + edges[1:] - 1], np.diff(edges))
     return scores.reshape(split.shape)
+
+
+@lru_cache(maxsize=1)
+def _quantiles(size: int) -> np.ndarray:
+    """For the ranks 1, 1.5, 2 and so on."""
+    return ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
 
 
 def _variances(split: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -59,12 +59,13 @@ class Driver:
         self._saved: Snapshot | None = None
         self._progress = Progress(job.progress, len(job.positions))
         self._began = self._next_save = time.monotonic()
+        self._stretch = _FIRST_STRETCH  # transitions that last about half a second
 
-    def continue_from(self, snapshot: Snapshot, store: Store) -> None:
-        count = min(snapshot.num_draws, self.job.num_samples)
-        for column, earlier in zip(self.store.columns, store.columns, strict=True):
-            column[:, :count] = earlier[:, :count]
-        self.snapshot = snapshot
+    def continue_from(self, earlier: "Driver") -> None:
+        self.snapshot, self._stretch = earlier._current(), earlier._stretch
+        count = min(self.snapshot.num_draws, self.job.num_samples)
+        for new, old in zip(self.store.columns, earlier.store.columns, strict=True):
+            new[:, :count] = old[:, :count]
 
     def run(self) -> None:
         job = self.job
@@ -93,6 +94,9 @@ class Driver:
         job, checkpoint = self.job, self._checkpoint
         saved = checkpoint.load(self.store.columns) if checkpoint else None
         shapes = self._runner.compile(job.positions)
+        if self.snapshot is not None:
+            self.store.probe(job.positions[0])
+            return
         start, warmup = self._runner.begin(job.positions, job.disperses)
         _check_starts(job.engine, start.given)
         kept = self.store.probe(start.dispersed.position[0])
@@ -109,21 +113,22 @@ class Driver:
                 raise checkpoint.error("belongs to a run with another model or data")
             self.snapshot = self._saved = snapshot
             return
-        if self.snapshot is None:
-            # The summary counts one gradient for the start; the search for it took more.
-            warmup.tallies.num_gradient_evals[:, 0] += start.num_gradient_evals - 1
-            none = np.zeros(len(job.positions), np.int64)
-            self.snapshot = Snapshot(0, 0, warmup.state, warmup, None, none)
-            self._save()
+        # The summary counts one gradient for the start; the search for it took more.
+        warmup.tallies.num_gradient_evals[:, 0] += start.num_gradient_evals - 1
+        none = np.zeros(len(job.positions), np.int64)
+        self.snapshot = Snapshot(0, 0, warmup.state, warmup, None, none)
+        self._save()
 
     def _warm_up(self) -> None:
         total = self.job.num_warmup
         table = RoundTable(self._progress)
         # Processes that share a mesh must agree on the stretches.
-        pace = _Pace(_FIXED_WARMUP_STRETCH if self.job.layout.mesh else None)
+        pace = _Pace(
+            self._stretch, _FIXED_WARMUP_STRETCH if self.job.layout.mesh else 0
+        )
         while (now := self._current()).warmup is not None:
             self._progress.update("warm-up", now.num_warmup_steps, total)
-            stop = min(total, pace.next_stop(now.num_warmup_steps))
+            stop = pace.next_stop(now.num_warmup_steps, total)
             warmup, tuned = self._runner.warm_up(now.warmup, now.num_warmup_steps, stop)
             self.snapshot = now._replace(
                 num_warmup_steps=stop,
@@ -131,6 +136,7 @@ class Driver:
                 warmup=warmup if stop < total else None,
                 tuned=tuned,
             )
+            self._stretch = pace.measure()
             self._progress.update("warm-up", stop, total)
             if self.job.show_rounds:
                 table.update(tuned.info, stop)
@@ -140,17 +146,18 @@ class Driver:
         job = self.job
         # Which lane serves a chain depends on the stretches, and rounding on the lane.
         is_fixed = job.layout.is_vectorised or job.layout.mesh is not None
-        pace = _Pace(job.engine.capacity if is_fixed else None)
+        pace = _Pace(self._stretch // job.thinning, job.engine.capacity * is_fixed)
         while (now := self._current()).num_draws < job.num_samples:
             assert now.tuned is not None
             self._progress.update("sampling", now.num_draws, job.num_samples)
-            stop = min(job.num_samples, pace.next_stop(now.num_draws))
+            stop = pace.next_stop(now.num_draws, job.num_samples)
             states, spent = self._runner.draw(
                 now.states, now.tuned, now.num_draws, stop, self.store.write
             )
             self.snapshot = now._replace(
                 num_draws=stop, states=states, num_evaluated=now.num_evaluated + spent
             )
+            self._stretch = pace.measure() * job.thinning
             self._progress.update("sampling", stop, job.num_samples)
             self._save_if_due()
 
@@ -176,21 +183,24 @@ class Driver:
 
 
 class _Pace:
-    """Sizes stretches to last about half a second, unless their length is fixed."""
+    """Sizes stretches to last about half a second, unless `fixed_length` is set."""
 
-    def __init__(self, fixed_length: int | None) -> None:
-        self._fixed_length, self._length = fixed_length, _FIRST_STRETCH
-        self._last_call: float | None = None
+    def __init__(self, length: int, fixed_length: int) -> None:
+        self._length, self._fixed_length = max(1, length), fixed_length
 
-    def next_stop(self, done: int) -> int:
-        if self._fixed_length is not None:
-            return done - done % self._fixed_length + self._fixed_length
-        now = time.monotonic()
-        if self._last_call is not None:
-            growth = min(8, _STRETCH_SECONDS / max(now - self._last_call, 1e-6))
-            self._length = max(1, round(self._length * max(growth, 0.5)))
-        self._last_call = now
-        return done + self._length
+    def next_stop(self, done: int, total: int) -> int:
+        stop = done + self._length
+        if self._fixed_length:
+            stop = done - done % self._fixed_length + self._fixed_length
+        self._began, self._taken = time.monotonic(), min(stop, total) - done
+        return done + self._taken
+
+    def measure(self) -> int:
+        """Learn from the stretch just run, and give the length of the next."""
+        elapsed = max(time.monotonic() - self._began, 1e-6)
+        fitting = self._taken * _STRETCH_SECONDS / elapsed
+        self._length = round(np.clip(fitting, self._length / 2, 8 * self._length)) or 1
+        return self._length
 
 
 def _check_starts(engine: Engine, states: FlatState) -> None:

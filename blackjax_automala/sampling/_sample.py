@@ -35,7 +35,7 @@ _SCHEMES: dict[str, Scheme] = {
 }
 # A program returns at most this many values, and draws, for a chain in one call.
 _VALUES_PER_CALL = 2**18
-_MAX_DRAWS_PER_CALL = 4096
+_MAX_DRAWS_PER_CALL = 16384
 _MAX_BATCHED_DRAWS_PER_CALL = 512
 
 
@@ -191,8 +191,8 @@ def _complete(
     driver = Driver(job._replace(num_samples=int(num_samples)))
     if int(num_samples) * int(job.thinning) > 2**31 - 2**10:
         raise ValueError("num_samples times thinning must be below 2^31 - 2^10.")
-    if earlier is not None and earlier.snapshot is not None and job.checkpoint is None:
-        driver.continue_from(earlier.snapshot, earlier.store)
+    if earlier is not None and job.checkpoint is None:
+        driver.continue_from(earlier)
     notes = []
     try:
         driver.run()

@@ -14,9 +14,12 @@ _ENOUGH_ESS = 400
 _FALSE_ALARM_RATE = 0.01
 _MIN_REVERSIBILITY = 0.3
 _MAX_ENERGY_RESOLUTION = 0.05
-# A larger run is screened first, and only its suspects get the rank-based diagnostics.
+# A larger run is thinned and screened, and only its suspects get the rank-based
+# diagnostics. Thinning to this length hardly changes an ESS low enough to warn of.
 _MAX_VALUES_IN_FULL = 200_000
-_MAX_SUSPECTS = 16
+_THINNED_LENGTH = 500
+_SUSPECT_VALUES = 2**16
+_NUM_SUSPECTS = (2, 16)
 
 
 class SamplingWarning(UserWarning):
@@ -66,8 +69,11 @@ def _examine(draws: dict[str, np.ndarray]) -> Iterator[_Element]:
         values = as_elements(leaf)
         chosen = np.arange(values.shape[2])
         if not is_small:
+            length = max(_THINNED_LENGTH, 10 * _ENOUGH_ESS // len(leaf))
+            values = values[:, :: max(1, values.shape[1] // length)]
             rough = screen(values)
-            chosen = np.argsort(rough)[:_MAX_SUSPECTS]
+            count = np.clip(_SUSPECT_VALUES // values[..., 0].size, *_NUM_SUSPECTS)
+            chosen = np.argsort(rough)[:count]
             chosen = chosen[rough[chosen] < 4 * _ESS_PER_CHAIN * len(leaf)]
         for index in chosen:
             rhat, bulk, tail = diagnose(values[:, :, index : index + 1])
