@@ -26,6 +26,7 @@ from validation.targets.posteriordb import POSTERIORS
 from .timing import Row, interleaved, with_geometric_mean
 
 _NUM_CHAINS, _NUM_DRAWS, _ESS_WANTED = 4, 1000, 1000
+_LONG_SECONDS = 30
 
 
 class _NumPyroState(NamedTuple):
@@ -144,7 +145,7 @@ def _numpyro(target: Target, key: Array, starts: np.ndarray) -> Iterator[np.ndar
 def _cold_seconds(run: Callable, name: str, seeds: Iterator[int]) -> float:
     """Draw 1,000 more in each chain until the ESS suffices. Checking it is not timed."""
     jax.clear_caches()
-    target, seed = build_target(["posterior", name]), next(seeds)
+    target, seed = build_target(["posterior", name, True]), next(seeds)
     starts = np.random.default_rng(seed).uniform(-2, 2, (_NUM_CHAINS, target.dimension))
     batches, kept, elapsed = run(target, jax.random.key(seed), starts), [], 0.0
     while True:
@@ -167,7 +168,12 @@ def cold_call() -> list[Row]:
             partial(_cold_seconds, run, name, iter(range(3)))
             for run in (_ours, _blackjax, _numpyro)
         ]
-        figures = np.median([[task() for task in tasks] for _ in range(3)], axis=0)
+        times = [[task()] for task in tasks]
+        for _ in range(2):
+            for task, taken in zip(tasks, times, strict=True):
+                if taken[0] < _LONG_SECONDS:
+                    taken.append(task())
+        figures = [np.median(taken) for taken in times]
         rows.append(_against_faster(name, figures))
     return with_geometric_mean(rows)
 

@@ -76,14 +76,32 @@ def _warmed_up(target: Target, num_chains: int, **options: Any) -> SampleResult:
     )
 
 
-def _peer_chains(
-    target: Target, result: SampleResult, length: int
-) -> Callable[[], Any]:
-    """gist_step_size from each chain's own position, step size and metric."""
+def _scan_mixed(
+    target: Target, key: Array, position: Array, parameters: dict, length: int
+) -> Array:
+    """gist_step_size with autoMALA's random metric, so that both run one kernel."""
+    scale = jnp.sqrt(parameters["inverse_mass_matrix"])
 
-    def chain(key: Array, position: Array, parameters: dict) -> Array:
-        return _scan(_gist(target, **parameters), key, position, length)
+    def step(state: Any, drawn: tuple[Array, Array]) -> tuple[Any, Array]:
+        key, eta = drawn
+        mixed = (scale / (eta + (1 - eta) * scale)) ** 2
+        state, _ = _gist(target, parameters["step_size"], mixed).step(key, state)
+        return state, state.position
 
+    key, eta_key = jax.random.split(key)
+    etas = jnp.clip(jax.random.uniform(eta_key, (length,), float, -1, 2), 0, 1)
+    state = _gist(target, **parameters).init(position)
+    return jax.lax.scan(step, state, (jax.random.split(key, length), etas))[1]
+
+
+def _scan_unmixed(
+    target: Target, key: Array, position: Array, parameters: dict, length: int
+) -> Array:
+    return _scan(_gist(target, **parameters), key, position, length)
+
+
+def _peer_chains(chain: Callable, result: SampleResult) -> Callable[[], Any]:
+    """Run from each chain's own position, step size and metric."""
     keys = jax.random.split(jax.random.key(0), len(result.draws))
     batch = keys, result.draws[:, 0], result.parameters
     if len(keys) == 1:
@@ -99,12 +117,18 @@ def through_sample() -> list[Row]:
         for num_chains in (1, 64):
             result = _warmed_up(target, num_chains, algorithm="automala")
             length = total if num_chains == 1 else total // 16
-            tasks: list[Callable[[], Any]] = [
-                partial(result.extend, length),
-                _peer_chains(target, result, length),
+            tasks = [partial(result.extend, length)] + [
+                _peer_chains(partial(scan, target, length=length), result)
+                for scan in (_scan_mixed, _scan_unmixed)
             ]
-            row = _row(f"{case}, {num_chains} chains", tasks, length * num_chains)
-            rows.append(row._replace(note=""))
+            median = interleaved([partial(seconds, task) for task in tasks], _REPEATS)[
+                1
+            ]
+            ours, peer, unmixed = 1e6 * median / (length * num_chains)
+            note = f"ratio {unmixed / ours:.3g} if the peer does not mix its metric"
+            rows.append(
+                Row(f"{case}, {num_chains} chains", ours, peer, peer / ours, note)
+            )
     return with_geometric_mean(rows)
 
 
@@ -131,10 +155,8 @@ def _per_gradient(result: SampleResult, length: int) -> Callable[[], float]:
 def per_gradient() -> list[Row]:
     """Microseconds a counted gradient on the sonar horseshoe; ours over a bare loop."""
     target, rows = build_target(["horseshoe", "sonar"]), []
-    for algorithm, total, warmup in (
-        ("autohmc", 1000, 200),
-        ("automala", 50_000, 1000),
-    ):
+    # Short warm-ups, since vectorised chains warm up in step.
+    for algorithm, total, warmup in (("autohmc", 500, 30), ("automala", 32_000, 250)):
         for num_chains, method in ((1, "auto"), (64, "auto"), (64, "vectorized")):
             options = {
                 "algorithm": algorithm,

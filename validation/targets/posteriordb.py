@@ -1,6 +1,7 @@
 """Seven posteriordb posteriors, unconstrained, with the reference moments."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,23 @@ Data = dict[str, np.ndarray]
 Model = tuple[int, Callable[[Array], Array], Callable[[Array], Array]]
 
 
-def posterior(name: str) -> Target:
+class _Regression(NamedTuple):
+    design: np.ndarray
+    response: np.ndarray
+    log_prior: Callable[[Array, Array], Array]
+
+
+def posterior(name: str, keeps_rows: bool = False) -> Target:
+    """A regression takes its sum of squares from a QR factor of the data.
+
+    That makes gradients cheap without changing them. Timings need `keeps_rows`.
+    """
     full_name, build = _POSTERIORS[name]
     fields = posteriordb_data(full_name.split("-")[0])
-    dimension, logdensity, track = build({k: np.array(v) for k, v in fields.items()})
+    model = build({k: np.array(v) for k, v in fields.items()})
+    if isinstance(model, _Regression):
+        model = _linear_model(model, keeps_rows)
+    dimension, logdensity, track = model
     means = posteriordb_summary(full_name, "mean_value")
     squares = posteriordb_summary(full_name, "mean_squared_value")
     reference = Reference(
@@ -31,18 +45,16 @@ def posterior(name: str) -> Target:
     return Target(dimension, logdensity, track, tuple(means["names"]), reference)
 
 
-def _regression(
-    design: np.ndarray, response: np.ndarray, log_prior: Callable[[Array, Array], Array]
-) -> Model:
-    """The position is the coefficients, then log sigma.
-
-    A QR factor of the data gives the same sum of squares from far fewer rows.
-    """
-    reduced = np.linalg.qr(np.column_stack([design, response]), mode="r")
+def _linear_model(regression: _Regression, keeps_rows: bool) -> Model:
+    """The position is the coefficients, then log sigma."""
+    design, response, log_prior = regression
+    table = np.column_stack([design, response])
+    table = table if keeps_rows else np.linalg.qr(table, mode="r")
+    inputs, outputs = table[:, :-1], table[:, -1]
 
     def logdensity(x: Array) -> Array:
         coefficients, log_sigma = x[:-1], x[-1]
-        squares = jnp.sum((reduced[:, -1] - reduced[:, :-1] @ coefficients) ** 2)
+        squares = jnp.sum((outputs - inputs @ coefficients) ** 2)
         fit = -squares * jnp.exp(-2 * log_sigma) / 2 - len(response) * log_sigma
         return fit + log_prior(coefficients, log_sigma)
 
@@ -53,25 +65,25 @@ def _with_intercept(*columns: np.ndarray) -> np.ndarray:
     return np.column_stack([np.ones(len(columns[0])), *columns])
 
 
-def _kidiq(data: Data) -> Model:
+def _kidiq(data: Data) -> _Regression:
     design = _with_intercept(data["mom_iq"])
-    return _regression(design, data["kid_score"], lambda _, s: log_half_cauchy(s, 2.5))
+    return _Regression(design, data["kid_score"], lambda _, s: log_half_cauchy(s, 2.5))
 
 
-def _earnings(data: Data) -> Model:
+def _earnings(data: Data) -> _Regression:
     design = _with_intercept(data["height"])
-    return _regression(design, np.log(data["earn"]), lambda _, log_sigma: log_sigma)
+    return _Regression(design, np.log(data["earn"]), lambda _, log_sigma: log_sigma)
 
 
-def _autoregression(data: Data) -> Model:
+def _autoregression(data: Data) -> _Regression:
     order, y = int(data["K"]), data["y"]
     design = _with_intercept(*(y[order - lag : -lag] for lag in range(1, order + 1)))
-    return _regression(
+    return _Regression(
         design, y[order:], lambda b, s: log_half_cauchy(s, 2.5) - jnp.sum(b**2) / 200
     )
 
 
-def _diamonds(data: Data) -> Model:
+def _diamonds(data: Data) -> _Regression:
     predictors = data["X"][:, 1:]
     design = np.column_stack(
         [predictors - predictors.mean(0), np.ones(len(predictors))]
@@ -82,7 +94,7 @@ def _diamonds(data: Data) -> Model:
         student = -2 * jnp.sum(jnp.log1p(heavy_tailed**2 / 3))
         return student + log_sigma - jnp.sum(coefficients[:-1] ** 2) / 2
 
-    return _regression(design, data["Y"], log_prior)
+    return _Regression(design, data["Y"], log_prior)
 
 
 def _noncentred_schools(data: Data) -> Model:
@@ -139,7 +151,7 @@ def _gp_poisson(data: Data) -> Model:
     return 2 + count, logdensity, track
 
 
-_POSTERIORS: dict[str, tuple[str, Callable[[Data], Model]]] = {
+_POSTERIORS: dict[str, tuple[str, Callable[[Data], Model | _Regression]]] = {
     "eight_schools": ("eight_schools-eight_schools_noncentered", _noncentred_schools),
     "kidiq": ("kidiq-kidscore_momiq", _kidiq),
     "earnings": ("earnings-logearn_height", _earnings),
