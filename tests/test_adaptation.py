@@ -229,13 +229,23 @@ def test_autohmc_leaves_an_exponential_wall():
     assert state.logdensity > -100
 
 
+def test_autohmc_climbs_a_straight_slope():
+    """Far below its mode, the log of an exponential variable has a constant gradient."""
+    warmup = autohmc_adaptation(lambda x: x[0] - jnp.exp(x[0]) + standard_normal(x[1:]))
+    (state, _), _ = warmup.run(KEY, np.append(-1e7, np.ones(20)))
+    assert state.logdensity > -100
+
+
 def test_autohmc_learns_length_and_mixing_from_the_target():
     def tuned(logdensity):
         run = autohmc_adaptation(logdensity).run
         runs = [run(key, np.ones(2))[0].parameters for key in jax.random.split(KEY, 8)]
         return jax.tree.map(lambda *values: np.mean(values), *runs)
 
-    ridge, neck = tuned(banana().logdensity), tuned(funnel().logdensity)
+    # Turned so that no coordinate is the parent, which leaves local scales no part.
+    turn = np.array([[1, 1], [-1, 1]]) / 2**0.5
+    neck = tuned(lambda x: funnel().logdensity(turn @ x))
+    ridge = tuned(banana().logdensity)
     plain = tuned(normal_with(COVARIANCE[:2, :2]))
     assert ridge["num_integration_steps"] > 10 * plain["num_integration_steps"]
     assert neck["identity_probability"] > plain["identity_probability"] == 0

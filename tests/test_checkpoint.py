@@ -109,14 +109,24 @@ def test_newer_format_foreign_folder_and_second_writer_are_refused(tmp_path):
     holder.close()
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("algorithm", ["autohmc", "automala"])
 @pytest.mark.parametrize("stage", ["warming", "finished"])
-def test_format_1_opens_whole(tmp_path, algorithm, stage):
-    """These folders were written by release 0.1.0. Never write them again."""
-    saved = FORMATS / "checkpoint-1" / f"{algorithm}-{stage}"
+def test_every_format_opens_whole(tmp_path, version, algorithm, stage):
+    """These folders were written when their format was new. Never write them again."""
+    saved = FORMATS / f"checkpoint-{version}" / f"{algorithm}-{stage}"
     folder = shutil.copytree(saved, tmp_path / "copy")
     draws = run(folder, algorithm=algorithm, num_samples=3000).draws["a"]
     assert has_moments(draws[..., 0], 0, 1)
     if stage == "finished":
         parts = [np.load(path)["column0"] for path in sorted(saved.glob("draws-*"))]
         np.testing.assert_array_equal(draws[:, :20], np.concatenate(parts, axis=1))
+    again = run(folder, algorithm=algorithm, num_samples=3000).draws["a"]
+    np.testing.assert_array_equal(again, draws)
+
+
+def test_format_1_with_a_low_rank_metric_gets_a_longer_buffer(tmp_path):
+    saved = FORMATS / "checkpoint-1" / "autohmc-warming-101"
+    folder = shutil.copytree(saved, tmp_path / "copy")
+    result = run(folder, initial_position=np.zeros(101), num_chains=1, num_samples=2000)
+    assert has_moments(result.draws[..., 0], 0, 1)

@@ -6,7 +6,7 @@ from validation.experiments.exactness import P_LIMIT
 from validation.measurements.kernel import invariance
 
 
-@pytest.mark.parametrize("kernel", ["automala", "autohmc"])
+@pytest.mark.parametrize("kernel", ["automala", "autohmc", "autohmc, local scales"])
 def test_marginals_are_invariant(kernel):
     result = invariance(0, kernel, 20_000)
     assert min(result["smallest_p"]) > P_LIMIT and min(result["moved"]) > 0.5

@@ -22,6 +22,7 @@ _DENSE = np.array([[4.0, 0.8, -0.5], [0.8, 0.5, 0.1], [-0.5, 0.1, 1.5]])
 _LOW_RANK = LowRankInverseMassMatrix(
     np.sqrt(_DIAGONAL), np.array([[0.6], [0.0], [0.8]]), np.array([3.0])
 )
+_LOCAL = np.array([np.zeros(7), [0, 0, 0.4, 0, 0, -2, 1], [0, 0, -0.2, 0, 0.3, -1, 1]])
 _mala = partial(automala, inverse_mass_matrix=_DIAGONAL)
 _hmc = partial(autohmc, step_size=0.5, num_integration_steps=3)
 
@@ -45,6 +46,9 @@ OURS: dict[str, Callable[..., SamplingAlgorithm]] = {
     ),
     "autohmc, low rank": partial(
         _hmc, inverse_mass_matrix=_LOW_RANK, identity_probability=0.3
+    ),
+    "autohmc, local scales": partial(
+        _hmc, inverse_mass_matrix=_DENSE, identity_probability=0.2, local_scales=_LOCAL
     ),
     "autohmc, long trajectories": partial(_hmc, long_probability=0.1),
     "autohmc, symmetric": partial(_hmc, criterion="symmetric"),

@@ -11,16 +11,17 @@ from blackjax.base import AdaptationAlgorithm
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..mcmc import _transition
-from ..mcmc._arrays import LogDensityFn, select
+from ..mcmc import _local_scales, _transition
+from ..mcmc._arrays import LogDensityFn, select, varying_like
 from ..mcmc._autohmc import AutoHMCRecipe, uses_identity
 from ..mcmc._criteria import ASYMMETRIC, build_criterion
 from ..mcmc._info import AutoMALAInfo
+from ..mcmc._local_scales import LocalScales
 from ..mcmc._metric import factorise, fit_to_position
 from ..mcmc._position import FlatModel, FlatState
 from ..mcmc._recipe import Tuning, fit_tuning
 from ..mcmc._transition import Checks
-from . import _geometry, _mixing, _opening
+from . import _geometry, _hierarchy, _mixing, _opening
 from ._algorithm import build_adaptation
 from ._geometry import Geometry
 from ._schedule import Clock
@@ -68,8 +69,11 @@ class AutoHMCScheme:
         factor = fit_to_position(factorise(metric), position.size, position.dtype)
         scale = factor.scale * jnp.ones_like(position)
         geometry = _geometry.diagonal_geometry(scale)
-        tuning = fit_tuning(Tuning(step_size, _geometry.to_factor(geometry)), position)
-        num_rows = 512 if geometry.is_dense else 256 if geometry.values.size else 32
+        factor = _geometry.to_factor(geometry)
+        if position.size <= _hierarchy.MAX_SIZE:
+            factor = factor._replace(local=_local_scales.constant(position))
+        tuning = fit_tuning(Tuning(step_size, factor), position)
+        num_rows = 512 if factor.local else 256 if geometry.values.size else 32
         rows = jnp.zeros((2, num_rows, position.size), position.dtype)
         buffer = _Buffer(rows, jnp.full(num_rows, -1, jnp.int32))
         one = jnp.ones((), position.dtype)
@@ -164,9 +168,12 @@ class AutoHMCScheme:
         is_used = buffer.steps >= first
         oldest = jnp.min(jnp.where(is_used, buffer.steps, now))
         is_late = buffer.steps >= oldest + (now - oldest) // 2
-        fit = _geometry.fit(learner.geometry, buffer.rows, is_used, is_late)
+        local, local_scale = _fit_local_scales(learner, is_used, clock)
+        fit = _geometry.fit(
+            learner.geometry, buffer.rows, local_scale, is_used, is_late
+        )
         extent = jnp.where(was_opening, 1, jnp.maximum(fit.extent, 1))
-        factor = _geometry.to_factor(fit.geometry)
+        factor = _geometry.to_factor(fit.geometry)._replace(local=local)
         refitted = learner._replace(
             tuning=learner.tuning._replace(
                 factor=factor, long_probability=_long_probability(fit)
@@ -186,13 +193,32 @@ class AutoHMCScheme:
 
     def parameters(self, learner: _Learner) -> dict[str, Any]:
         tuning = learner.tuning
-        return {
+        parameters = {
             "step_size": tuning.step_size,
             "inverse_mass_matrix": _geometry.to_inverse_mass_matrix(learner.geometry),
             "num_integration_steps": tuning.num_integration_steps,
             "identity_probability": tuning.identity_probability,
             "long_probability": tuning.long_probability,
         }
+        if tuning.factor.local is not None:
+            parameters["local_scales"] = _local_scales.to_table(tuning.factor.local)
+        return parameters
+
+
+def _fit_local_scales(
+    learner: _Learner, is_used: Array, clock: Clock
+) -> tuple[LocalScales | None, Array]:
+    """Also give their values at the buffered draws. The opening leaves them at 1."""
+    local, rows = learner.tuning.factor.local, learner.buffer.rows
+    if local is None:
+        return None, jnp.ones((), rows.dtype)
+    weights = (is_used & ~learner.opening.is_extended).astype(rows.dtype)
+    local = jax.lax.cond(
+        clock.is_opening,
+        lambda: local,
+        lambda: varying_like(_hierarchy.fit(rows, weights / jnp.sum(weights)), rows),
+    )
+    return local, _local_scales.evaluate(local, rows[0])
 
 
 def _nudge(
@@ -245,7 +271,8 @@ def autohmc_adaptation(
     """Tune all of autoHMC's parameters, from a log density and a start alone.
 
     The metric comes back as a dense matrix up to 100 dimensions, as a
-    `LowRankInverseMassMatrix` up to 5000, and as a vector beyond.
+    `LowRankInverseMassMatrix` up to 5000, and as a vector beyond. Up to 1000
+    dimensions, the parameters include `local_scales`.
 
     Parameters
     ----------

@@ -14,6 +14,8 @@ from ._estimators import assemble, fisher_spectrum, or_previous
 _MAX_DENSE_SIZE = 100
 _MAX_LOW_RANK_SIZE = 5000
 _RANK = 16
+# On a straight slope the gradient has no spread, and this share of it stands in.
+_LEAST_BEND = 1e-3
 _NEARLY_NORMAL = 1.5
 _THRESHOLDS = (jnp.inf, 3.2, 1.6, 0.8, 0.4, 0.2, 0.0)
 
@@ -65,7 +67,9 @@ def to_inverse_mass_matrix(geometry: Geometry) -> Any:
     return geometry.scale**2
 
 
-def fit(previous: Geometry, rows: Array, is_used: Array, is_late: Array) -> Fit:
+def fit(
+    previous: Geometry, rows: Array, local_scale: Array, is_used: Array, is_late: Array
+) -> Fit:
     """Fit to the rows marked `is_used`, of which `is_late` marks the later half.
 
     Here and below, `rows` has the axes (draws or gradients, row, coordinate). Treating
@@ -76,13 +80,17 @@ def fit(previous: Geometry, rows: Array, is_used: Array, is_late: Array) -> Fit:
     )
     subsets /= jnp.maximum(jnp.sum(subsets, axis=1, keepdims=True), 1)
     weights = subsets[0]
-    variation = _scale_variation(rows[1], weights)
+    variation = _scale_variation(rows[1] * local_scale, weights)
+    # Where a local scale is right, this product mirrors the draw as on a normal target.
+    rows = jnp.stack([rows[0], rows[1] * local_scale**2])
     # Shifting by a used row first makes a frozen coordinate come out as exactly zero.
-    rows = jnp.where(is_used[:, None], rows - rows[:, jnp.argmax(is_used), None], 0)
+    origin = rows[:, jnp.argmax(is_used)]
+    rows = jnp.where(is_used[:, None], rows - origin[:, None], 0)
     rows -= matmul(weights, rows)[:, None]
     # Heavy tails disturb the mean absolute deviation less than they do the variance.
     spreads = matmul(weights, jnp.abs(rows))
-    scale = jnp.sqrt(or_previous(spreads[0] / spreads[1], previous.scale**2))
+    bend = jnp.maximum(spreads[1], _LEAST_BEND * jnp.abs(origin[1]))
+    scale = jnp.sqrt(or_previous(spreads[0] / bend, previous.scale**2))
     rows *= _inverse_and_itself(scale)
 
     geometry = diagonal_geometry(scale)

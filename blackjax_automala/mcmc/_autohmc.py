@@ -14,7 +14,7 @@ from ._arguments import check_choice, check_count, check_positive, check_probabi
 from ._arrays import LogDensityFn
 from ._criteria import KINDS, build_criterion
 from ._info import AutoMALAInfo, RejectionReason
-from ._metric import InverseMassMatrix, factorise, mix_with_identity
+from ._metric import InverseMassMatrix, factorise, mix_with_identity, with_local_scales
 from ._position import AutoMALAState, FlatState, init
 from ._recipe import Noise, Tuning
 from ._search import DEFAULT_MAX_DOUBLINGS
@@ -91,8 +91,8 @@ def build_kernel(
     -------
     Callable
         ``kernel(rng_key, state, logdensity_fn, step_size, inverse_mass_matrix,
-        num_integration_steps=8, identity_probability=0.0, long_probability=0.0)``,
-        which returns the next state and an `AutoMALAInfo`.
+        num_integration_steps=8, identity_probability=0.0, long_probability=0.0,
+        local_scales=None)``, which returns the next state and an `AutoMALAInfo`.
     """
     recipe = AutoHMCRecipe(criterion, max_doublings)
 
@@ -105,6 +105,7 @@ def build_kernel(
         num_integration_steps: ArrayLike = DEFAULT_NUM_INTEGRATION_STEPS,
         identity_probability: ArrayLike = 0.0,
         long_probability: ArrayLike = 0.0,
+        local_scales: ArrayLike | None = None,
     ) -> tuple[AutoMALAState, AutoMALAInfo]:
         tuning = _checked_tuning(
             step_size,
@@ -112,6 +113,7 @@ def build_kernel(
             num_integration_steps,
             identity_probability,
             long_probability,
+            local_scales,
         )
         return _recipe.step(recipe, rng_key, state, logdensity_fn, tuning, Checks())
 
@@ -125,6 +127,7 @@ def as_top_level_api(
     num_integration_steps: ArrayLike = DEFAULT_NUM_INTEGRATION_STEPS,
     identity_probability: ArrayLike = 0.0,
     long_probability: ArrayLike = 0.0,
+    local_scales: ArrayLike | None = None,
     **options: Any,
 ) -> SamplingAlgorithm:
     """Create an autoHMC sampler. `autohmc(...)` calls this.
@@ -147,6 +150,11 @@ def as_top_level_api(
     long_probability
         Probability that a transition takes 32 times as many steps. Rare long
         trajectories cross regions that are far wider than the metric expects.
+    local_scales
+        An array of shape (d, 7) that lets a coordinate's scale follow two others. Row
+        ``i`` is ``(j, k, a, b, c, low, high)``, and multiplies the scale of coordinate
+        ``i`` by ``exp(clip(a * x[j] + b * x[k] + c, low, high))``. A row of zeros has no
+        effect, and the coordinates that others follow must have such rows.
     **options
         The options of `autohmc.build_kernel`.
 
@@ -162,6 +170,7 @@ def as_top_level_api(
         num_integration_steps,
         identity_probability,
         long_probability,
+        local_scales,
     )
     return build_sampling_algorithm(
         build_kernel(**options), init, logdensity_fn, kernel_args=tuple(tuning)
@@ -174,12 +183,13 @@ def _checked_tuning(
     num_integration_steps: ArrayLike,
     identity_probability: ArrayLike,
     long_probability: ArrayLike,
+    local_scales: ArrayLike | None,
 ) -> Tuning:
     check_positive("step_size", step_size)
     check_positive("num_integration_steps", num_integration_steps)
     check_probability("identity_probability", identity_probability)
     check_probability("long_probability", long_probability)
-    factor = factorise(inverse_mass_matrix)
+    factor = with_local_scales(factorise(inverse_mass_matrix), local_scales)
     return Tuning(
         step_size, factor, num_integration_steps, identity_probability, long_probability
     )

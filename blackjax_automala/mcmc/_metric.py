@@ -15,16 +15,22 @@ from blackjax.mcmc.metrics import LowRankInverseMassMatrix
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from . import _local_scales
 from ._arrays import is_concrete, matmul
+from ._local_scales import LocalScales
 
 InverseMassMatrix: TypeAlias = ArrayLike | LowRankInverseMassMatrix | None
+_KINDS_OF_METRIC = (
+    "inverse_mass_matrix must be None, a vector, a square matrix or a "
+    "LowRankInverseMassMatrix"
+)
 
 
 class Factor(NamedTuple):
     """`A = diag(scale) (I + weight E)`.
 
     `E` is `dense`, or `basis diag(stretch) basis'`, or zero if those are None.
-    A scalar `scale` stands for any dimension.
+    A scalar `scale` stands for any dimension. A trajectory multiplies it by `local`.
     """
 
     scale: Array
@@ -33,6 +39,7 @@ class Factor(NamedTuple):
     dense: Array | None = None
     basis: Array | None = None
     stretch: Array | None = None
+    local: LocalScales | None = None
 
 
 def velocity(factor: Factor, momentum: Array) -> Array:
@@ -51,7 +58,9 @@ def mix_with_identity(factor: Factor, eta: Array) -> Factor:
     """
     scale = factor.scale / (eta + (1 - eta) * factor.scale)
     is_diagonal = factor.dense is None and factor.basis is None
-    return factor._replace(scale=scale, weight=None if is_diagonal else eta)
+    local = factor.local and _local_scales.weaken(factor.local, eta)
+    weight = None if is_diagonal else eta
+    return factor._replace(scale=scale, weight=weight, local=local)
 
 
 def factorise(
@@ -78,6 +87,21 @@ def factorise(
     return factor
 
 
+def with_local_scales(factor: Factor, table: ArrayLike | None) -> Factor:
+    """Check a table of local scales, and attach it."""
+    if table is None:
+        return factor
+    with jax.ensure_compile_time_eval() if is_concrete(table) else nullcontext():
+        table = _as_array(table, "local_scales must be None or an array")
+        local, is_valid = _local_scales.from_table(table)
+    if is_concrete(is_valid) and not np.asarray(is_valid):
+        raise ValueError(
+            "local_scales must be finite, with low <= high, and its parents must be "
+            "the indices of coordinates whose own low and high are 0."
+        )
+    return factor._replace(local=local, is_valid=factor.is_valid & is_valid)
+
+
 def fit_to_position(factor: Factor, size: int, dtype: DTypeLike) -> Factor:
     """Check the dimension, and cast to the position's floating type."""
     if factor.scale.shape not in ((), (size,)):
@@ -85,8 +109,15 @@ def fit_to_position(factor: Factor, size: int, dtype: DTypeLike) -> Factor:
             f"inverse_mass_matrix is for {factor.scale.size} parameters, but the "
             f"position has {size}."
         )
-    cast = jax.tree.map(lambda array: array.astype(dtype), factor)
-    return cast._replace(is_valid=factor.is_valid)
+    if factor.local and factor.local.low.size != size:
+        raise ValueError(
+            f"local_scales is for {factor.local.low.size} parameters, but the "
+            f"position has {size}."
+        )
+    return jax.tree.map(
+        lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x,
+        factor,
+    )
 
 
 def _correlate(factor: Factor, vector: Array, transpose: bool) -> Array:
@@ -133,14 +164,11 @@ def _all_positive(values: Array) -> Array:
     return jnp.all((values > 0) & jnp.isfinite(values))
 
 
-def _as_array(values: ArrayLike) -> Array:
+def _as_array(values: ArrayLike, demand: str = _KINDS_OF_METRIC) -> Array:
     try:
         array = jnp.asarray(values)
     except (TypeError, ValueError) as error:
-        raise TypeError(
-            "inverse_mass_matrix must be None, a vector, a square matrix or a "
-            f"LowRankInverseMassMatrix, not {type(values).__name__}."
-        ) from error
+        raise TypeError(f"{demand}, not {type(values).__name__}.") from error
     if not jnp.issubdtype(array.dtype, jnp.floating):
         return array.astype(float)
     return array.astype(jnp.promote_types(array.dtype, jnp.float32))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from . import _local_scales
 from ._arrays import matmul
 from ._criteria import EnergyErrors
 from ._metric import Factor, force, velocity
@@ -22,6 +23,7 @@ class Trajectory(NamedTuple):
 
     tip: PhasePoint
     force: Array
+    local_scale: Array | None
     step_size: Array
     first_logdensity: Array
     first_kinetic_energy: Array
@@ -41,9 +43,11 @@ def no_errors(point: PhasePoint) -> EnergyErrors:
 
 
 def begin(origin: PhasePoint, factor: Factor, step_size: Array) -> Trajectory:
+    local_scale = _local_scale(factor, origin.state.position)
     return Trajectory(
         origin,
-        force(factor, origin.state.gradient),
+        _force(factor, local_scale, origin.state),
+        local_scale,
         step_size,
         origin.state.logdensity,
         origin.kinetic_energy,
@@ -55,9 +59,14 @@ def begin(origin: PhasePoint, factor: Factor, step_size: Array) -> Trajectory:
 def leapfrog(model: FlatModel, factor: Factor, path: Trajectory) -> Trajectory:
     """Extend by one step, at the price of one gradient."""
     momentum = path.tip.momentum + path.step_size / 2 * path.force
-    position = path.tip.state.position + path.step_size * velocity(factor, momentum)
+    drift = path.step_size * velocity(factor, momentum)
+    # Parents move by the plain drift, so the scales at the step's end are known now.
+    local_scale = _local_scale(factor, path.tip.state.position + drift)
+    if local_scale is not None and path.local_scale is not None:
+        drift *= (local_scale + path.local_scale) / 2
+    position = path.tip.state.position + drift
     state = model.evaluate(position)
-    new_force = force(factor, state.gradient)
+    new_force = _force(factor, local_scale, state)
     momentum += path.step_size / 2 * new_force
 
     # A non-finite position or gradient shows as a non-finite energy.
@@ -70,6 +79,7 @@ def leapfrog(model: FlatModel, factor: Factor, path: Trajectory) -> Trajectory:
     return path._replace(
         tip=PhasePoint(state, momentum, kinetic_energy),
         force=new_force,
+        local_scale=local_scale,
         errors=EnergyErrors(
             error,
             jnp.minimum(path.errors.lowest, error),
@@ -77,6 +87,17 @@ def leapfrog(model: FlatModel, factor: Factor, path: Trajectory) -> Trajectory:
         ),
         num_steps=path.num_steps + 1,
     )
+
+
+def _local_scale(factor: Factor, position: Array) -> Array | None:
+    return (
+        None if factor.local is None else _local_scales.evaluate(factor.local, position)
+    )
+
+
+def _force(factor: Factor, local_scale: Array | None, state: FlatState) -> Array:
+    gradient = state.gradient
+    return force(factor, gradient if local_scale is None else local_scale * gradient)
 
 
 def _kinetic_energy(momentum: Array, is_finite: Array) -> Array:

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
+from ._migration import Arrays, upgrade
+
 FORMAT = "blackjax-automala checkpoint"
-VERSION = 1
+VERSION = 2
 _STATE = "state.npz"
 _PARTIAL = "writing.tmp"
-
-Arrays = dict[str, np.ndarray]
 
 
 class CheckpointError(ValueError):
@@ -63,7 +63,7 @@ class Checkpoint:
             self._load_segment(self._read(_segment_name(index)), columns)
         if (self._digest, self.num_draws) != (header["digest"], header["num_draws"]):
             raise self.error("is damaged: its draws are not those of its state")
-        return state
+        return upgrade(state, header["version"], self._settings["algorithm"])
 
     def save(self, state: Arrays, columns: list[np.ndarray], num_draws: int) -> None:
         """Write the draws made since the last save, then the state."""
@@ -96,10 +96,10 @@ class Checkpoint:
             header = json.loads(str(state.pop("header")))
             if header["format"] != FORMAT:
                 raise self.error("was not written by blackjax_automala")
-            if header["version"] != VERSION:
+            if header["version"] not in range(1, VERSION + 1):
                 raise self.error(
                     f"has format version {header['version']}, and this release reads "
-                    f"version {VERSION}; upgrade blackjax-automala"
+                    f"up to {VERSION}; upgrade blackjax-automala"
                 )
             if header["state_digest"] != _extend_digest("", state):
                 raise self.error(f"is damaged: {_STATE} fails its checksum")

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..adaptation._rounds import Warmup
 from ..mcmc._position import FlatState
-from ._checkpoint import Arrays, Checkpoint, portable
+from ._checkpoint import Checkpoint, portable
 from ._engine import Tuned
+from ._migration import Arrays
 from ._runner import Shapes
 
 

@@ -1,0 +1,115 @@
+"""Find the coordinates whose scale follows others, from draws and their gradients.
+
+A gradient's magnitude is about the inverse of the local scale. So its logarithm is
+regressed on the one or two coordinates that explain it best.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..mcmc import _local_scales
+from ..mcmc._arrays import matmul
+from ..mcmc._local_scales import LocalScales
+
+# The search compares every pair of coordinates.
+MAX_SIZE = 1000
+# The mean and variance of the log magnitude of a standard normal variable.
+_LOG_MEAN, _NOISE = -0.635, jnp.pi**2 / 8
+# A parent must explain this much variance of a log scale, on top of what chance would.
+_LEAST_EXPLAINED = 0.03
+_SIGNIFICANCE = 5.0
+# Candidate caps, in deviations of the uncapped log scale.
+_CAPS = (jnp.inf, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5)
+
+
+def fit(rows: Array, weights: Array) -> LocalScales:
+    """`rows` holds draws and gradients. The scales have a mean of 1 over the draws."""
+    columns = jnp.stack([rows[0], -_log_magnitude(rows[1])])
+    means = matmul(weights, columns)
+    x, y = jnp.where(weights[:, None] > 0, columns - means[:, None], 0)
+    parents, slopes = _choose_parents(x, y, weights)
+    scales = _local_scales.constant(means[0])._replace(parents=parents, slopes=slopes)
+    line = _local_scales.predict(scales, x)
+    gain, cap, deviation = _fit_cap(line, y, weights)
+    wide = jnp.exp(gain * jnp.minimum(line, cap))
+
+    # A neck is followed well past the draws. Wide regions are not, since a scale that
+    # is too large there slows every coordinate.
+    low, high = gain * jnp.min(line, axis=0), gain * jnp.max(line, axis=0)
+    intercept = -gain * _local_scales.predict(scales, means[0])
+    levels = jnp.stack([intercept, 2 * low - high, jnp.minimum(gain * cap, high + 1)])
+    numbers = jnp.vstack([gain * slopes, levels - jnp.log(matmul(weights, wide))])
+
+    is_child = jnp.all(jnp.isfinite(numbers), axis=0) & (gain > 0)
+    tie = _log_spread(x, wide, weights) - means[1] - 2 * _LOG_MEAN
+    is_child &= _pays(tie, deviation, is_child, parents[0])
+    numbers = jnp.where(is_child, numbers, 0)
+    return LocalScales(parents, numbers[:2], *numbers[2:])
+
+
+def _choose_parents(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+    """Forward selection for every column of `y`. Matrices have axes (parent, child)."""
+    chance = _SIGNIFICANCE * _NOISE * jnp.log(x.shape[1]) * jnp.max(weights)
+    least = _LEAST_EXPLAINED + chance
+    inverse = jnp.nan_to_num(matmul(weights, x**2) ** -0.5, posinf=0)
+    x *= inverse
+    among, cross = matmul(x.T * weights, jnp.stack([x, y]))
+    cross *= 1 - jnp.eye(len(cross), dtype=cross.dtype)
+    is_child = jnp.max(cross**2, axis=0) > least
+    cross = jnp.where(is_child[:, None], 0, cross)
+
+    first, alone = _best(cross**2, cross)
+    overlap = among[:, first]
+    room = 1 - overlap**2
+    added = jnp.where(~is_child[:, None] & (room > 0.05), cross - overlap * alone, 0)
+    room = jnp.maximum(room, 0.05)
+    second, (slope, shared, explained) = _best(
+        added**2 / room, jnp.stack([added / room, overlap, added**2 / room])
+    )
+    slope = jnp.where(explained > chance / 2, slope, 0)
+    parents = jnp.stack([first, second])
+    slopes = jnp.stack([alone - shared * slope, slope]) * inverse[parents]
+    return parents, jnp.where(is_child & (alone**2 > least), slopes, 0)
+
+
+def _fit_cap(line: Array, y: Array, weights: Array) -> Array:
+    """Fit `gain * min(line, cap)`: the data bound a scale however wide its prior is.
+
+    Gives the gain, the cap and the deviation of the fitted values.
+    """
+    caps = jnp.array(_CAPS, y.dtype)[:, None] * jnp.sqrt(matmul(weights, line**2))
+    capped = jnp.minimum(line, caps[:, None])
+    mean, square, cross = matmul(weights, jnp.stack([capped, capped**2, capped * y]))
+    gains = cross / jnp.maximum(square - mean**2, 1e-3 * square[0])
+    penalty = jnp.where(jnp.isinf(caps), 0, 2 * _NOISE * jnp.max(weights))
+    explained = gains * cross
+    return _best(explained - penalty, jnp.stack([gains, caps, jnp.sqrt(explained)]))[1]
+
+
+def _log_spread(x: Array, wide: Array, weights: Array) -> Array:
+    """The mean log distance from the centre, which the narrowest draws locate best."""
+    total, moment = matmul(weights, jnp.stack([wide**-2, x * wide**-2]))
+    return matmul(weights, _log_magnitude(x - moment / total))
+
+
+def _pays(tie: Array, deviation: Array, is_child: Array, parent: Array) -> Array:
+    """Weigh the variation of a scale against the correlation that following it disturbs.
+
+    `tie` is the log of a coordinate's spread over its spread given all others. Errors in
+    local scales are magnified by that ratio. Children of one parent are judged together,
+    since to rescale only some of a correlated group is worse than all or none.
+    """
+    excess = jnp.where(is_child, tie - 0.5 - 1.75 * deviation, 0)
+    of_group = jnp.zeros_like(excess).at[parent].add(excess)[parent]
+    return (of_group < 0) & (excess < 1.5)
+
+
+def _log_magnitude(values: Array) -> Array:
+    logs = jnp.log(jnp.abs(values))
+    return jnp.where(jnp.isfinite(logs), logs, 0)
+
+
+def _best(scores: Array, values: Array) -> tuple[Array, Array]:
+    """Give the row of each column's highest score, and the values in that row."""
+    row = jnp.argmax(scores, axis=0).astype(jnp.int32)
+    return row, values[..., row, jnp.arange(len(row))]

@@ -1,0 +1,68 @@
+"""Scales that follow other coordinates, as a group's effects follow its deviation.
+
+A child's velocity and force are multiplied by a function of its parents. No parent is a
+child, so the leapfrog step stays a reversible shear and the energy keeps its form.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+NUM_COLUMNS = 7
+
+
+class LocalScales(NamedTuple):
+    """`log scale = clip(intercept + sum(slopes * position[parents]), low, high)`."""
+
+    parents: Array  # axes (first or second parent, coordinate), as for `slopes`
+    slopes: Array
+    intercept: Array
+    low: Array
+    high: Array
+
+
+def constant(like: Array) -> LocalScales:
+    zeros = jnp.zeros_like(like)
+    slopes = jnp.zeros((2, *like.shape), like.dtype)
+    return LocalScales(slopes.astype(jnp.int32), slopes, zeros, zeros, zeros)
+
+
+def predict(scales: LocalScales, position: Array) -> Array:
+    """Give the log scales before clipping. `position` may have leading axes."""
+    first, second = (
+        slopes
+        * position.at[..., parents].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        for parents, slopes in zip(scales.parents, scales.slopes, strict=True)
+    )
+    return scales.intercept + first + second
+
+
+def evaluate(scales: LocalScales, position: Array) -> Array:
+    return jnp.exp(jnp.clip(predict(scales, position), scales.low, scales.high))
+
+
+def weaken(scales: LocalScales, eta: Array) -> LocalScales:
+    """Narrow the bounds, so that `eta = 0` makes every scale 1."""
+    return scales._replace(low=eta * scales.low, high=eta * scales.high)
+
+
+def to_table(scales: LocalScales) -> Array:
+    parents = scales.parents.astype(scales.slopes.dtype)
+    return jnp.vstack([parents, *scales[1:]]).T
+
+
+def from_table(table: Array) -> tuple[LocalScales, Array]:
+    """Also tell whether the table gives an exact kernel."""
+    if table.ndim != 2 or table.shape[1] != NUM_COLUMNS:
+        raise ValueError(
+            f"local_scales needs shape (d, {NUM_COLUMNS}), but has {table.shape}."
+        )
+    written, slopes, (intercept, low, high) = jnp.split(table.T, [2, 4])
+    parents = jnp.clip(written.astype(jnp.int32), 0, len(table) - 1)
+    is_child = (low != 0) | (high != 0)
+    is_wrong = (parents != written) | (is_child & is_child[parents] & (slopes != 0))
+    is_valid = jnp.all(jnp.isfinite(table)) & ~jnp.any(is_wrong | (low > high))
+    return LocalScales(parents, slopes, intercept, low, high), is_valid
