@@ -82,7 +82,7 @@ def test_warmup_finds_a_steep_funnel_and_the_chain_covers_it():
     table = tuned["local_scales"]
     np.testing.assert_array_equal(table[:, 0] * table[:, 2], 0)
     np.testing.assert_array_equal(np.round(table[:, 2]), [0, 1, 1])
-    first = run_chain(autohmc(logdensity, **tuned), state, 20_000)[0].position[:, 0]
+    first = run_chain(autohmc(logdensity, **tuned), state, 200_000)[0].position[:, 0]
     assert has_moments(first, 0, 9)
     # The same test tells this from the funnel cut at two deviations.
     assert not has_moments(first[first < 6], 0, 9)
