@@ -22,7 +22,8 @@ class RejectionReason(IntEnum):
     INVALID_STATE = 5
     """The current position, log density or gradient is not finite."""
     INVALID_METRIC = 6
-    """`inverse_mass_matrix` is not finite and positive definite."""
+    """`inverse_mass_matrix` is not finite and positive definite, or `local_scales` is
+    not a valid table."""
     INVALID_STEP_SIZE = 7
     """`step_size` is not finite and positive."""
     INVALID_PARAMETER = 8

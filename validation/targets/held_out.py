@@ -1,6 +1,7 @@
 """Posteriors outside the set on which the defaults were chosen, with simulated data.
 
-The far starts of `volatility` shaped the warm-up's opening, so it is no clean test.
+Three are no clean test: the far starts of `volatility` shaped the warm-up's opening, and
+`poisson_groups` and `growth_curve` helped to set when it keeps local scales.
 """
 
 from collections.abc import Callable
@@ -97,6 +98,52 @@ def _negative_binomial(rng: np.random.Generator) -> Model:
     return 5, logdensity
 
 
+def _varying_slopes(rng: np.random.Generator) -> Model:
+    """150 rows in 30 groups, each with a centred intercept and slope."""
+    groups, inputs = rng.integers(0, 30, 150), rng.normal(size=150)
+    truth = rng.normal([[1], [0.5]], [[0.3], [0.2]], (2, 30))[:, groups]
+    outputs = truth[0] + truth[1] * inputs + rng.normal(size=150)
+
+    def logdensity(x: Array) -> Array:
+        means, log_scales, effects = x[:2], x[2:5], x[5:].reshape(2, 30)
+        residuals = outputs - effects[0, groups] - effects[1, groups] * inputs
+        squares = jnp.append(
+            jnp.sum((effects - means[:, None]) ** 2, axis=1), residuals @ residuals
+        )
+        prior = jnp.sum(log_scales - jnp.exp(2 * log_scales) / 2) - means @ means / 50
+        counts = np.array([30, 30, 150])
+        return prior - squares @ jnp.exp(-2 * log_scales) / 2 - counts @ log_scales
+
+    return 65, logdensity
+
+
+def _local_level(rng: np.random.Generator) -> Model:
+    """A centred random walk of unknown step, seen 40 times with unit noise."""
+    seen = np.cumsum(rng.normal(0, 0.2, 40)) + rng.normal(size=40)
+
+    def logdensity(x: Array) -> Array:
+        steps = jnp.diff(x[1:]) * jnp.exp(-x[0])
+        prior = -38 * x[0] - jnp.exp(2 * x[0]) / 2 - steps @ steps / 2
+        return prior - jnp.sum((seen - x[1:]) ** 2) / 2
+
+    return 41, logdensity
+
+
+def _sparse_regression(rng: np.random.Generator) -> Model:
+    """A non-centred horseshoe on 40 rows of 15 predictors, of which two matter."""
+    design = rng.normal(size=(40, 15))
+    outputs = 2 * design[:, 0] - design[:, 1] + rng.normal(size=40)
+
+    def logdensity(x: Array) -> Array:
+        log_sigma, log_scales, raw = x[0], x[1:17], x[17:]
+        residuals = outputs - design @ (raw * jnp.exp(log_scales[0] + log_scales[1:]))
+        prior = jnp.sum(log_half_cauchy(log_scales)) - raw @ raw / 2
+        fit = -(residuals @ residuals) * jnp.exp(-2 * log_sigma) / 2 - 40 * log_sigma
+        return prior + log_sigma - jnp.exp(log_sigma) + fit
+
+    return 32, logdensity
+
+
 _MODELS = {
     "item_response": _item_response,
     "negative_binomial": _negative_binomial,
@@ -104,5 +151,8 @@ _MODELS = {
     "poisson_groups": _poisson_groups,
     "volatility": _volatility,
     "growth_curve": _growth_curve,
+    "varying_slopes": _varying_slopes,
+    "local_level": _local_level,
+    "sparse_regression": _sparse_regression,
 }
 HELD_OUT = tuple(_MODELS)
