@@ -154,7 +154,7 @@ def _held_out_cells(profile: Profile) -> Cells:
         (name, sampler): cell(
             "by_length", target=["held_out", name], sampler=sampler, **sizes
         )
-        for name in profile.pick(HELD_OUT[-1:], HELD_OUT, HELD_OUT)
+        for name in profile.pick(("growth_curve",), HELD_OUT, HELD_OUT)
         for sampler in ("autohmc", "nuts")
     }
 
