@@ -95,7 +95,7 @@ def fit(
 
     geometry = diagonal_geometry(scale)
     if geometry.values.size:
-        rotated = _fit_rotation(geometry, rows * jnp.sqrt(subsets)[:, None, :, None])
+        rotated = _fit_rotation(geometry, rows, subsets)
         is_finite = jnp.all(jnp.isfinite(rotated.basis * rotated.values))
         geometry = select(is_finite, rotated, geometry)
 
@@ -116,23 +116,24 @@ def _inverse_and_itself(factors: Array) -> Array:
     return jnp.stack([1 / factors, factors])[:, None]
 
 
-def _fit_rotation(geometry: Geometry, subsets: Array) -> Geometry:
+def _fit_rotation(geometry: Geometry, rows: Array, subsets: Array) -> Geometry:
     """Fit all rows and each half; keep the eigenvalues that carry over between halves."""
     thresholds = jnp.array(_THRESHOLDS, subsets.dtype)
 
-    def decompose(rows: Array) -> tuple[Array, Array]:
+    def decompose(weights: Array) -> tuple[Array, Array]:
         if geometry.is_dense:
-            return fisher_spectrum(*matmul(rows.mT, rows))
-        subspace = _most_unequal_subspace(rows, len(geometry.values))
-        rows = matmul(rows, subspace)
-        values, vectors = fisher_spectrum(*matmul(rows.mT, rows))
+            return fisher_spectrum(*matmul(rows.mT * weights, rows))
+        subspace = _most_unequal_subspace(rows, weights, len(geometry.values))
+        within = matmul(rows, subspace)
+        values, vectors = fisher_spectrum(*matmul(within.mT * weights, within))
         return values, matmul(subspace, vectors)
 
-    def held_out_loss(values: Array, basis: Array, rows: Array) -> Array:
+    def held_out_loss(values: Array, basis: Array, weights: Array) -> Array:
         """The Fisher divergence for each threshold, up to the metric's overall scale."""
         shrunk = _shrink(values, thresholds[:, None])
-        along = jnp.sum(matmul(rows, basis) ** 2, axis=1)
-        across = jnp.maximum(jnp.sum(rows**2, axis=(1, 2)) - jnp.sum(along, axis=1), 0)
+        along = matmul(weights, matmul(rows, basis) ** 2)
+        total = matmul(jnp.sum(rows**2, axis=2), weights)
+        across = jnp.maximum(total - jnp.sum(along, axis=1), 0)
         inside = jnp.sum(jnp.stack([1 / shrunk, shrunk], axis=1) * along, axis=2)
         return jnp.sum(jnp.log(across + inside), axis=1)
 
@@ -150,15 +151,16 @@ def _shrink(values: Array, threshold: Array) -> Array:
     return jnp.exp(jnp.where(jnp.abs(logs) > threshold, logs - threshold**2 / logs, 0))
 
 
-def _most_unequal_subspace(rows: Array, rank: int) -> Array:
+def _most_unequal_subspace(rows: Array, weights: Array, rank: int) -> Array:
     """Span the directions in which the two covariances differ most."""
+    both, signed = rows.reshape(-1, rows.shape[2]), jnp.append(weights, -weights)
 
     def iterate(_: Array, basis: Array) -> Array:
-        of_draws, of_gradients = matmul(rows.mT, matmul(rows, basis))
-        return jnp.linalg.qr(of_draws - of_gradients)[0]
+        return jnp.linalg.qr(matmul(both.T, signed[:, None] * matmul(both, basis)))[0]
 
     # On a standard normal, a draw and its gradient cancel. What is left is a good start.
-    start = matmul((rows[0] + rows[1]).T, _probe(rows.shape[1], rank, rows))
+    probe = jnp.sqrt(weights)[:, None] * _probe(len(weights), rank, rows)
+    start = matmul((rows[0] + rows[1]).T, probe)
     return jax.lax.fori_loop(0, 4, iterate, start)
 
 

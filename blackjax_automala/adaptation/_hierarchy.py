@@ -4,11 +4,14 @@ A gradient's magnitude is about the inverse of the local scale. So its logarithm
 regressed on the one or two coordinates that explain it best.
 """
 
+import math
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..mcmc import _local_scales
-from ..mcmc._arrays import matmul
+from ..mcmc._arrays import matmul, varying_like
 from ..mcmc._local_scales import LocalScales
 
 # The search compares every pair of coordinates.
@@ -27,7 +30,23 @@ def fit(rows: Array, weights: Array) -> LocalScales:
     columns = jnp.stack([rows[0], -_log_magnitude(rows[1])])
     means = matmul(weights, columns)
     x, y = jnp.where(weights[:, None] > 0, columns - means[:, None], 0)
-    parents, slopes = _choose_parents(x, y, weights)
+    inverse = jnp.nan_to_num(matmul(weights, x**2) ** -0.5, posinf=0)
+    cross = matmul((x * inverse).T * weights, y)
+    cross *= 1 - jnp.eye(len(cross), dtype=cross.dtype)
+    # Most models have no such coordinates, and are spared the rest of the work.
+    return jax.lax.cond(
+        jnp.max(cross**2) > _LEAST_EXPLAINED + _chance(weights, len(cross)),
+        lambda: varying_like(_fit_children(x, y, means, inverse, cross, weights), rows),
+        lambda: varying_like(_local_scales.constant(means[0]), rows),
+    )
+
+
+def _fit_children(
+    x: Array, y: Array, means: Array, inverse: Array, cross: Array, weights: Array
+) -> LocalScales:
+    """Predict the log scales `y` from the draws `x`, both centred on their `means`."""
+    parents, slopes = _choose_parents(x * inverse, cross, weights)
+    slopes *= inverse[parents]
     scales = _local_scales.constant(means[0])._replace(parents=parents, slopes=slopes)
     line = _local_scales.predict(scales, x)
     gain, cap, deviation = _fit_cap(line, y, weights)
@@ -47,19 +66,20 @@ def fit(rows: Array, weights: Array) -> LocalScales:
     return LocalScales(parents, numbers[:2], *numbers[2:])
 
 
-def _choose_parents(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
-    """Forward selection for every column of `y`. Matrices have axes (parent, child)."""
-    chance = _SIGNIFICANCE * _NOISE * jnp.log(x.shape[1]) * jnp.max(weights)
+def _chance(weights: Array, size: int) -> Array:
+    """A bound on the variance that an unrelated coordinate appears to explain."""
+    return _SIGNIFICANCE * _NOISE * math.log(size) * jnp.max(weights)
+
+
+def _choose_parents(x: Array, cross: Array, weights: Array) -> tuple[Array, Array]:
+    """Forward selection among standardised draws. Matrices have axes (parent, child)."""
+    chance = _chance(weights, len(cross))
     least = _LEAST_EXPLAINED + chance
-    inverse = jnp.nan_to_num(matmul(weights, x**2) ** -0.5, posinf=0)
-    x *= inverse
-    among, cross = matmul(x.T * weights, jnp.stack([x, y]))
-    cross *= 1 - jnp.eye(len(cross), dtype=cross.dtype)
     is_child = jnp.max(cross**2, axis=0) > least
     cross = jnp.where(is_child[:, None], 0, cross)
 
     first, alone = _best(cross**2, cross)
-    overlap = among[:, first]
+    overlap = matmul(x.T * weights, x[:, first])
     room = 1 - overlap**2
     added = jnp.where(~is_child[:, None] & (room > 0.05), cross - overlap * alone, 0)
     room = jnp.maximum(room, 0.05)
@@ -68,7 +88,7 @@ def _choose_parents(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
     )
     slope = jnp.where(explained > chance / 2, slope, 0)
     parents = jnp.stack([first, second])
-    slopes = jnp.stack([alone - shared * slope, slope]) * inverse[parents]
+    slopes = jnp.stack([alone - shared * slope, slope])
     return parents, jnp.where(is_child & (alone**2 > least), slopes, 0)
 
 
