@@ -1,5 +1,6 @@
 """The time of a transition and of a gradient."""
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -148,15 +149,19 @@ def _bare_loop(
 
 
 def _per_gradient(result: SampleResult, length: int) -> Callable[[], float]:
-    count = result.extend(length).sample_stats["n_steps"][:, 1:].sum()
-    return lambda: seconds(partial(result.extend, length)) / count
+    def measure() -> float:
+        began = time.perf_counter()
+        counts = result.extend(length).sample_stats["n_steps"][:, 1:]
+        return (time.perf_counter() - began) / counts.sum()
+
+    return measure
 
 
 def per_gradient() -> list[Row]:
     """Microseconds a counted gradient on the sonar horseshoe; ours over a bare loop."""
     target, rows = build_target(["horseshoe", "sonar"]), []
     # Short warm-ups, since vectorised chains warm up in step.
-    for algorithm, total, warmup in (("autohmc", 500, 30), ("automala", 32_000, 250)):
+    for algorithm, total, warmup in (("autohmc", 500, 14), ("automala", 32_000, 250)):
         for num_chains, method in ((1, "auto"), (64, "auto"), (64, "vectorized")):
             options = {
                 "algorithm": algorithm,

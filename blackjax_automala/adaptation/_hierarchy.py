@@ -21,8 +21,6 @@ _LOG_MEAN, _NOISE = -0.635, jnp.pi**2 / 8
 # A parent must explain this much variance of a log scale, on top of what chance would.
 _LEAST_EXPLAINED = 0.03
 _SIGNIFICANCE = 5.0
-# Candidate caps, in deviations of the uncapped log scale.
-_CAPS = (jnp.inf, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5)
 
 
 def fit(rows: Array, weights: Array) -> LocalScales:
@@ -97,7 +95,11 @@ def _fit_cap(line: Array, y: Array, weights: Array) -> Array:
 
     Gives the gain, the cap and the deviation of the fitted values.
     """
-    caps = jnp.array(_CAPS, y.dtype)[:, None] * jnp.sqrt(matmul(weights, line**2))
+    # No cap, then -1 to 1.5 deviations. A constant array here would break the enclosing
+    # branch under vmap within shard_map.
+    index = jnp.arange(7, dtype=y.dtype)[:, None]
+    caps = jnp.where(index == 0, jnp.inf, (index - 3) / 2)
+    caps *= jnp.sqrt(matmul(weights, line**2))
     capped = jnp.minimum(line, caps[:, None])
     mean, square, cross = matmul(weights, jnp.stack([capped, capped**2, capped * y]))
     gains = cross / jnp.maximum(square - mean**2, 1e-3 * square[0])

@@ -101,7 +101,7 @@ def _negative_binomial(rng: np.random.Generator) -> Model:
 def _varying_slopes(rng: np.random.Generator) -> Model:
     """150 rows in 30 groups, each with a centred intercept and slope."""
     groups, inputs = rng.integers(0, 30, 150), rng.normal(size=150)
-    truth = rng.normal([[1], [0.5]], [[0.3], [0.2]], (2, 30))[:, groups]
+    truth = rng.normal([[1.0], [0.5]], [[0.3], [0.2]], (2, 30))[:, groups]
     outputs = truth[0] + truth[1] * inputs + rng.normal(size=150)
 
     def logdensity(x: Array) -> Array:
