@@ -73,7 +73,9 @@ def _choose_parents(x: Array, cross: Array, weights: Array) -> tuple[Array, Arra
     """Forward selection among standardised draws. Matrices have axes (parent, child)."""
     chance = _chance(weights, len(cross))
     least = _LEAST_EXPLAINED + chance
-    is_child = jnp.max(cross**2, axis=0) > least
+    # A coordinate that could be either takes the role with the stronger evidence.
+    as_child, as_parent = jnp.max(cross**2, axis=0), jnp.max(cross**2, axis=1)
+    is_child = as_child > jnp.maximum(least, as_parent)
     cross = jnp.where(is_child[:, None], 0, cross)
 
     first, alone = _best(cross**2, cross)
