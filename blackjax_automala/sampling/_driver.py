@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from threadpoolctl import threadpool_limits
 
 from ..adaptation._schedule import build_schedule
 from ..mcmc._arrays import LogDensityFn
@@ -87,6 +88,9 @@ class Driver:
                 cleanup.callback(self._checkpoint.close)
             self._begin()
             cleanup.callback(self._save)
+            if job.layout.num_threads > 1:
+                # The chains fill the cores, where LAPACK's own threads would only spin.
+                cleanup.enter_context(threadpool_limits(1, "blas"))
             self._warm_up()
             self._draw()
 
