@@ -13,11 +13,14 @@ def long_run(checkpoint, method):
     """Saves after every stretch, so that a kill often lands inside a save."""
     from blackjax_automala import sample
     from blackjax_automala.sampling import _driver
+    from blackjax_automala.sampling._pace import Pace
     from validation.targets.synthetic import funnel
 
     # Stretches are short, and differ between processes as they do with a machine's load.
-    pace = _driver._Pace
-    _driver._Pace = lambda first, fixed: pace(first, fixed or 150 + os.getpid() % 100)
+    begin, length = Pace.begin, 150 + os.getpid() % 100
+    Pace.begin = lambda self, done, total, fixed, *rest: begin(
+        self, done, total, fixed or length, *rest
+    )
     _driver.Driver._save_if_due = _driver.Driver._save
     options = {"num_warmup": 6000, "chain_method": method, "progress": True}
     key, logdensity = jax.random.key(0), funnel().logdensity

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from blackjax_automala import SamplingWarning, sample
-from blackjax_automala.sampling import _diagnostics, _driver, _runner, _warnings
+from blackjax_automala.sampling import _diagnostics, _pace, _runner, _warnings
 from validation.targets.synthetic import funnel
 
 from .helpers import KEY, assert_trees_equal, has_moments, standard_normal
@@ -128,7 +128,7 @@ def test_too_many_draws_are_refused_before_any_work():
 
 def test_ctrl_c_keeps_the_draws_and_the_run_goes_on(monkeypatch):
     whole = sample(KEY, standard_normal, START, 3000)
-    draw, pace = _runner.Runner.draw, _driver._Pace
+    draw, begin = _runner.Runner.draw, _pace.Pace.begin
 
     def interrupted(self, states, tuned, first, *rest):
         if first > 0:
@@ -137,7 +137,7 @@ def test_ctrl_c_keeps_the_draws_and_the_run_goes_on(monkeypatch):
 
     with monkeypatch.context() as patch, pytest.warns(SamplingWarning) as caught:
         patch.setattr(_runner.Runner, "draw", interrupted)
-        patch.setattr(_driver, "_Pace", lambda first, _: pace(first, 500))
+        patch.setattr(_pace.Pace, "begin", lambda *given: begin(*given[:3], 500))
         part = sample(KEY, standard_normal, START, 3000)
     assert "Interrupted" in str(caught[0].message)
     assert_trees_equal(part.extend(3000 - part.draws["a"].shape[1]).draws, whole.draws)

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..mcmc._arguments import check_positive
-from ..mcmc._arrays import LogDensityFn, PyTree
+from ..mcmc._arrays import LogDensityFn, PyTree, namespace
 from ..mcmc._metric import InverseMassMatrix, factorise
 from ..mcmc._position import AutoMALAState, flatten_model, flatten_state
 from ..mcmc._programs import cached_jit, jitted_init
@@ -94,16 +94,17 @@ def build_adaptation(
 
 def summarise(warmup: Warmup, schedule: Schedule) -> WarmupInfo:
     """Give every row of the table, used or not."""
+    xp = namespace(warmup)
     tallies = warmup.tallies
-    num_steps = jnp.diff(schedule.round_ends, prepend=0)
+    num_steps = xp.diff(schedule.round_ends, prepend=0)
     num_irreversible = tallies.num_irreversible
     return WarmupInfo(
         num_steps=num_steps,
         step_size=warmup.step_sizes,
-        acceptance_rate=tallies.num_accepted / jnp.maximum(num_steps, 1),
-        reversibility_rate=1 - num_irreversible / jnp.maximum(tallies.num_checked, 1),
+        acceptance_rate=tallies.num_accepted / xp.maximum(num_steps, 1),
+        reversibility_rate=1 - num_irreversible / xp.maximum(tallies.num_checked, 1),
         num_gradient_evals=tallies.num_gradient_evals
-        + (jnp.arange(len(num_steps)) == 0),
+        + (xp.arange(len(num_steps)) == 0),
         num_exhausted_searches=tallies.num_exhausted,
     )
 
@@ -136,7 +137,8 @@ def _run(
     model = flatten_model(logdensity_fn, state.position)
     warmup = _rounds.start(scheme, flatten_state(state), step_size, metric)
     warmup = _rounds.varying(warmup, rng_key)
-    advance = partial(_rounds.advance, scheme, model, schedule, rng_key)
+    take_steps = partial(_rounds.take_steps, scheme, model, rng_key)
+    advance = partial(_rounds.advance, scheme, take_steps, schedule)
 
     def tick(warmup: Warmup, index: Array) -> tuple[Warmup, None]:
         whole, part = jnp.divmod(schedule.round_ends[-1], _NUM_TICKS)

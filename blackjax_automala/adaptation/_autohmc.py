@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..mcmc import _local_scales, _transition
-from ..mcmc._arrays import LogDensityFn, select, varying_like
+from ..mcmc._arrays import LogDensityFn, namespace, select
 from ..mcmc._autohmc import AutoHMCRecipe, uses_identity
 from ..mcmc._criteria import ASYMMETRIC, build_criterion
 from ..mcmc._info import AutoMALAInfo
@@ -23,6 +23,7 @@ from ..mcmc._recipe import Tuning, fit_tuning
 from ..mcmc._transition import Checks
 from . import _geometry, _hierarchy, _mixing, _opening
 from ._algorithm import build_adaptation
+from ._control import branch
 from ._geometry import Geometry
 from ._schedule import Clock
 
@@ -63,6 +64,7 @@ class AutoHMCScheme:
     default_num_steps = 1000
     splits_every_round = True
     max_opening_rounds = 6
+    can_retune_in_numpy = True
 
     def start(self, state: FlatState, step_size: Array, metric: Any) -> _Learner:
         position = state.position
@@ -156,40 +158,12 @@ class AutoHMCScheme:
         return moved, info, learner
 
     def retune(self, learner: _Learner, clock: Clock) -> _Learner:
-        buffer, now = learner.buffer, clock.window_end
-        total = clock.schedule.round_ends[-1]
-        was_opening = clock.is_opening | learner.opening.is_extended
-        recent = jnp.minimum(clock.window_start, now - now // 3)
-        recent = jnp.where(learner.opening.is_extended, clock.window_start, recent)
-        settled = jnp.maximum(
-            jnp.minimum(now // 2, total // 4), learner.opening.last_extension
-        )
-        first = jnp.where(was_opening, recent, settled)
-        is_used = buffer.steps >= first
-        oldest = jnp.min(jnp.where(is_used, buffer.steps, now))
-        is_late = buffer.steps >= oldest + (now - oldest) // 2
-        local, local_scale = _fit_local_scales(learner, is_used, clock)
-        fit = _geometry.fit(
-            learner.geometry, buffer.rows, local_scale, is_used, is_late
-        )
-        extent = jnp.where(was_opening, 1, jnp.maximum(fit.extent, 1))
-        factor = _geometry.to_factor(fit.geometry)._replace(local=local)
-        refitted = learner._replace(
-            tuning=learner.tuning._replace(
-                factor=factor, long_probability=_long_probability(fit)
-            ),
-            opening=_opening.review(learner.opening, factor, clock),
-            geometry=fit.geometry,
-            duration=_NORMAL_DURATION * jnp.minimum(extent, jnp.sqrt(_KNEE * extent)),
-            spreads=fit.spreads,
-            # On a target that the metric makes normal, the identity cannot pay.
-            tries_identity=~fit.is_nearly_normal & ~was_opening & (now >= total // 4),
-        )
         # The last window only settles the step size for the metric that is returned.
-        learner = select((now < total) | (clock.round < 3), refitted, learner)
-        probability = _mixing.best_probability(learner.evidence)
-        tuning = learner.tuning._replace(identity_probability=probability)
-        return learner._replace(tuning=tuning)
+        is_due = (clock.window_end < clock.schedule.round_ends[-1]) | (clock.round < 3)
+        tuned = branch(is_due, lambda: _refit(learner, clock), lambda: learner, learner)
+        probability = _mixing.best_probability(tuned.evidence)
+        tuning = tuned.tuning._replace(identity_probability=probability)
+        return tuned._replace(tuning=tuning)
 
     def parameters(self, learner: _Learner) -> dict[str, Any]:
         tuning = learner.tuning
@@ -205,20 +179,65 @@ class AutoHMCScheme:
         return parameters
 
 
+def _refit(learner: _Learner, clock: Clock) -> _Learner:
+    xp = namespace(learner)
+    now, total = clock.window_end, clock.schedule.round_ends[-1]
+    was_opening = clock.is_opening | learner.opening.is_extended
+    is_used, is_late = _choose_rows(learner, clock, was_opening)
+    rows = learner.buffer.rows
+    if xp is np:  # free of fixed shapes, so it need not carry the unused rows along
+        rows = rows.compress(is_used, axis=1)
+        is_used, is_late = is_used[is_used], is_late[is_used]
+    local = learner.tuning.factor.local
+    local, local_scale = _fit_local_scales(local, rows, is_used, was_opening)
+    fit = _geometry.fit(learner.geometry, rows, local_scale, is_used, is_late)
+    extent = xp.where(was_opening, 1, xp.maximum(fit.extent, 1))
+    factor = _geometry.to_factor(fit.geometry)._replace(local=local)
+    return learner._replace(
+        tuning=learner.tuning._replace(
+            factor=factor, long_probability=_long_probability(fit)
+        ),
+        opening=_opening.review(learner.opening, factor, clock),
+        geometry=fit.geometry,
+        duration=_NORMAL_DURATION * xp.minimum(extent, xp.sqrt(_KNEE * extent)),
+        spreads=fit.spreads,
+        # On a target that the metric makes normal, the identity cannot pay.
+        tries_identity=~fit.is_nearly_normal & ~was_opening & (now >= total // 4),
+    )
+
+
+def _choose_rows(
+    learner: _Learner, clock: Clock, was_opening: Array
+) -> tuple[Array, Array]:
+    """Mark the buffered draws to learn from, and the later half of the steps."""
+    xp = namespace(learner)
+    steps, now = learner.buffer.steps, clock.window_end
+    total = clock.schedule.round_ends[-1]
+    recent = xp.minimum(clock.window_start, now - now // 3)
+    recent = xp.where(learner.opening.is_extended, clock.window_start, recent)
+    settled = xp.maximum(
+        xp.minimum(now // 2, total // 4), learner.opening.last_extension
+    )
+    is_used = steps >= xp.where(was_opening, recent, settled)
+    oldest = xp.min(xp.where(is_used, steps, now))
+    return is_used, steps >= oldest + (now - oldest) // 2
+
+
 def _fit_local_scales(
-    learner: _Learner, is_used: Array, clock: Clock
+    local: LocalScales | None, rows: Array, is_used: Array, was_opening: Array
 ) -> tuple[LocalScales | None, Array]:
     """Also give their values at the buffered draws. The opening leaves them at 1."""
-    local, rows = learner.tuning.factor.local, learner.buffer.rows
+    xp = namespace(rows)
     if local is None:
-        return None, jnp.ones((), rows.dtype)
-    weights = (is_used & ~learner.opening.is_extended).astype(rows.dtype)
-    local = jax.lax.cond(
-        clock.is_opening,
+        return None, xp.ones((), rows.dtype)
+    weights = is_used.astype(rows.dtype)
+    fitted = branch(
+        was_opening,
         lambda: local,
-        lambda: varying_like(_hierarchy.fit(rows, weights / jnp.sum(weights)), rows),
+        lambda: _hierarchy.fit(rows, weights / xp.sum(weights)),
+        rows,
     )
-    return local, _local_scales.evaluate(local, rows[0])
+    return fitted, _local_scales.evaluate(fitted, rows[0])
 
 
 def _nudge(
@@ -242,9 +261,10 @@ def _nudge(
 
 def _long_probability(fit: _geometry.Fit) -> Array:
     """At its largest, long trajectories double the mean number of steps."""
+    xp = namespace(fit)
     low, high = _SCALE_VARIATION_RAMP
-    share = jnp.clip((fit.scale_variation - low) / (high - low), 0, 1)
-    return jnp.where(fit.is_nearly_normal, 0, share) / 32
+    share = xp.clip((fit.scale_variation - low) / (high - low), 0, 1)
+    return xp.where(fit.is_nearly_normal, 0, share) / 32
 
 
 def _length(duration: Array, step_size: Array) -> Array:

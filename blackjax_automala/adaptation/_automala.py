@@ -60,6 +60,7 @@ class AutoMALAScheme:
 
     default_num_steps = 4094
     splits_every_round = False
+    can_retune_in_numpy = False
 
     def __post_init__(self) -> None:
         check_choice("estimator", self.estimator, ("draws", "fisher"))

@@ -3,13 +3,25 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..mcmc._arrays import matmul
+from ..mcmc._arrays import matmul, namespace
+from ._control import eigh
+
+# The mean and variance of the log magnitude of a standard normal variable.
+LOG_MAGNITUDE_MEAN, LOG_MAGNITUDE_VARIANCE = -0.635, jnp.pi**2 / 8
+
+
+def log_magnitude(values: Array) -> Array:
+    """Gives 0 where the logarithm is not finite."""
+    xp = namespace(values)
+    logs = xp.log(xp.abs(values))
+    return xp.where(xp.isfinite(logs), logs, 0)
 
 
 def or_previous(estimate: Array, previous: Array) -> Array:
     """Keep the previous value wherever a variance or scale is zero or not finite."""
-    is_usable = jnp.isfinite(estimate) & (estimate >= jnp.finfo(estimate.dtype).tiny)
-    return jnp.where(is_usable, estimate, previous)
+    xp = namespace(estimate, previous)
+    is_usable = xp.isfinite(estimate) & (estimate >= xp.finfo(estimate.dtype).tiny)
+    return xp.where(is_usable, estimate, previous)
 
 
 def fisher_variances(of_draws: Array, of_gradients: Array) -> Array:
@@ -28,26 +40,29 @@ def fisher_spectrum(of_draws: Array, of_gradients: Array) -> tuple[Array, Array]
     gradients' covariance G. Both must be scaled to comparable diagonals. A small ridge
     makes M the identity in directions that the draws did not explore.
     """
+    xp = namespace(of_draws)
     size = len(of_draws)
-    floor = jnp.finfo(of_draws.dtype).eps ** 0.5 / 10
-    level = jnp.sqrt(jnp.trace(of_draws) * jnp.trace(of_gradients)) / size
-    ridge = floor * jnp.eye(size, dtype=of_draws.dtype)
-    values, vectors = jnp.linalg.eigh(of_gradients / level + ridge)
-    root = vectors * jnp.sqrt(jnp.maximum(values, floor))
-    inverse_root = vectors / jnp.sqrt(jnp.maximum(values, floor))
+    floor = xp.finfo(of_draws.dtype).eps ** 0.5 / 10
+    level = xp.sqrt(xp.trace(of_draws) * xp.trace(of_gradients)) / size
+    ridge = floor * xp.eye(size, dtype=of_draws.dtype)
+    values, vectors = eigh(of_gradients / level + ridge)
+    root = vectors * xp.sqrt(xp.maximum(values, floor))
+    inverse_root = vectors / xp.sqrt(xp.maximum(values, floor))
     middle = matmul(root.T, matmul(of_draws / level + ridge, root))
-    values, vectors = jnp.linalg.eigh(middle)
-    half = matmul(inverse_root, vectors) * jnp.maximum(values, floor**2) ** 0.25
-    values, vectors = jnp.linalg.eigh(matmul(half, half.T))
+    values, vectors = eigh(middle)
+    half = matmul(inverse_root, vectors) * xp.maximum(values, floor**2) ** 0.25
+    values, vectors = eigh(matmul(half, half.T))
     return bound_spectrum(values), vectors
 
 
 def bound_spectrum(values: Array) -> Array:
     """Bound the condition number, so that a Cholesky factor exists in this precision."""
-    return jnp.maximum(values, 100 * jnp.finfo(values.dtype).eps * jnp.max(values))
+    xp = namespace(values)
+    return xp.maximum(values, 100 * xp.finfo(values.dtype).eps * xp.max(values))
 
 
 def assemble(scale: Array, values: Array, vectors: Array) -> Array:
-    half = scale[:, None] * vectors * jnp.sqrt(values)
+    xp = namespace(values)
+    half = scale[:, None] * vectors * xp.sqrt(values)
     matrix = matmul(half, half.T)
     return (matrix + matrix.T) / 2

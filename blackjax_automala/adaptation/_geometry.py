@@ -1,15 +1,21 @@
 """autoHMC's metric, fitted to recent draws and gradients and checked on held-out ones."""
 
+import math
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from blackjax.mcmc.metrics import LowRankInverseMassMatrix
 from jax import Array
 
-from ..mcmc._arrays import matmul, select
+from ..mcmc._arrays import matmul, namespace, select
 from ..mcmc._metric import Factor
-from ._estimators import assemble, fisher_spectrum, or_previous
+from ._control import for_each, repeat
+from ._estimators import (
+    LOG_MAGNITUDE_VARIANCE,
+    assemble,
+    fisher_spectrum,
+    log_magnitude,
+    or_previous,
+)
 
 _MAX_DENSE_SIZE = 100
 _MAX_LOW_RANK_SIZE = 5000
@@ -17,7 +23,7 @@ _RANK = 16
 # On a straight slope the gradient has no spread, and this share of it stands in.
 _LEAST_BEND = 1e-3
 _NEARLY_NORMAL = 1.5
-_THRESHOLDS = (jnp.inf, 3.2, 1.6, 0.8, 0.4, 0.2, 0.0)
+_THRESHOLDS = (math.inf, 3.2, 1.6, 0.8, 0.4, 0.2, 0.0)
 
 
 class Geometry(NamedTuple):
@@ -41,17 +47,19 @@ class Fit(NamedTuple):
 
 
 def diagonal_geometry(scale: Array) -> Geometry:
+    xp = namespace(scale)
     size = len(scale)
     rank = (
         size if size <= _MAX_DENSE_SIZE else _RANK if size <= _MAX_LOW_RANK_SIZE else 0
     )
-    basis = jnp.eye(size, rank, dtype=scale.dtype)
-    return Geometry(scale, basis, jnp.ones(rank, scale.dtype))
+    basis = xp.eye(size, rank, dtype=scale.dtype)
+    return Geometry(scale, basis, xp.ones(rank, scale.dtype))
 
 
 def to_factor(geometry: Geometry) -> Factor:
-    factor = Factor(geometry.scale, jnp.array(True))
-    stretch = jnp.sqrt(geometry.values) - 1
+    xp = namespace(geometry)
+    factor = Factor(geometry.scale, xp.array(True))
+    stretch = xp.sqrt(geometry.values) - 1
     if geometry.is_dense:
         return factor._replace(dense=matmul(geometry.basis * stretch, geometry.basis.T))
     if stretch.size:
@@ -75,37 +83,38 @@ def fit(
     Here and below, `rows` has the axes (draws or gradients, row, coordinate). Treating
     both in one array halves the code that XLA has to compile.
     """
-    subsets = jnp.stack([is_used, is_used & is_late, is_used & ~is_late]).astype(
+    xp = namespace(rows)
+    subsets = xp.stack([is_used, is_used & is_late, is_used & ~is_late]).astype(
         rows.dtype
     )
-    subsets /= jnp.maximum(jnp.sum(subsets, axis=1, keepdims=True), 1)
+    subsets /= xp.maximum(xp.sum(subsets, axis=1, keepdims=True), 1)
     weights = subsets[0]
     variation = _scale_variation(rows[1] * local_scale, weights)
     # Where a local scale is right, this product mirrors the draw as on a normal target.
-    rows = jnp.stack([rows[0], rows[1] * local_scale**2])
+    rows = xp.stack([rows[0], rows[1] * local_scale**2])
     # Shifting by a used row first makes a frozen coordinate come out as exactly zero.
-    origin = rows[:, jnp.argmax(is_used)]
-    rows = jnp.where(is_used[:, None], rows - origin[:, None], 0)
+    origin = rows[:, xp.argmax(is_used)]
+    rows = xp.where(is_used[:, None], rows - origin[:, None], 0)
     rows -= matmul(weights, rows)[:, None]
     # Heavy tails disturb the mean absolute deviation less than they do the variance.
-    spreads = matmul(weights, jnp.abs(rows))
-    bend = jnp.maximum(spreads[1], _LEAST_BEND * jnp.abs(origin[1]))
-    scale = jnp.sqrt(or_previous(spreads[0] / bend, previous.scale**2))
+    spreads = matmul(weights, xp.abs(rows))
+    bend = xp.maximum(spreads[1], _LEAST_BEND * xp.abs(origin[1]))
+    scale = xp.sqrt(or_previous(spreads[0] / bend, previous.scale**2))
     rows *= _inverse_and_itself(scale)
 
     geometry = diagonal_geometry(scale)
     if geometry.values.size:
         rotated = _fit_rotation(geometry, rows, subsets)
-        is_finite = jnp.all(jnp.isfinite(rotated.basis * rotated.values))
+        is_finite = xp.all(xp.isfinite(rotated.basis * rotated.values))
         geometry = select(is_finite, rotated, geometry)
 
     extents = _extents(geometry, rows, weights)
     log_widening = _log_widening(geometry, extents[: len(scale)])
-    taken_up = jnp.append(log_widening, matmul(log_widening, geometry.basis**2))
+    taken_up = xp.append(log_widening, matmul(log_widening, geometry.basis**2))
     return Fit(
-        geometry._replace(scale=scale * jnp.exp(log_widening)),
-        jnp.max(extents * jnp.exp(-taken_up)),
-        jnp.max(extents) < _NEARLY_NORMAL,
+        geometry._replace(scale=scale * xp.exp(log_widening)),
+        xp.max(extents * xp.exp(-taken_up)),
+        xp.max(extents) < _NEARLY_NORMAL,
         variation,
         or_previous(spreads[0], scale),
     )
@@ -113,12 +122,14 @@ def fit(
 
 def _inverse_and_itself(factors: Array) -> Array:
     """Gradients change units inversely to draws."""
-    return jnp.stack([1 / factors, factors])[:, None]
+    xp = namespace(factors)
+    return xp.stack([1 / factors, factors])[:, None]
 
 
 def _fit_rotation(geometry: Geometry, rows: Array, subsets: Array) -> Geometry:
     """Fit all rows and each half; keep the eigenvalues that carry over between halves."""
-    thresholds = jnp.array(_THRESHOLDS, subsets.dtype)
+    xp = namespace(rows)
+    thresholds = xp.array(_THRESHOLDS, subsets.dtype)
 
     def decompose(weights: Array) -> tuple[Array, Array]:
         if geometry.is_dense:
@@ -132,14 +143,14 @@ def _fit_rotation(geometry: Geometry, rows: Array, subsets: Array) -> Geometry:
         """The Fisher divergence for each threshold, up to the metric's overall scale."""
         shrunk = _shrink(values, thresholds[:, None])
         along = matmul(weights, matmul(rows, basis) ** 2)
-        total = matmul(jnp.sum(rows**2, axis=2), weights)
-        across = jnp.maximum(total - jnp.sum(along, axis=1), 0)
-        inside = jnp.sum(jnp.stack([1 / shrunk, shrunk], axis=1) * along, axis=2)
-        return jnp.sum(jnp.log(across + inside), axis=1)
+        total = matmul(xp.sum(rows**2, axis=2), weights)
+        across = xp.maximum(total - xp.sum(along, axis=1), 0)
+        inside = xp.sum(xp.stack([1 / shrunk, shrunk], axis=1) * along, axis=2)
+        return xp.sum(xp.log(across + inside), axis=1)
 
-    values, bases = jax.vmap(decompose)(subsets)
-    losses = jax.vmap(held_out_loss)(values[1:], bases[1:], subsets[:0:-1]).sum(axis=0)
-    best = jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))
+    values, bases = for_each(decompose, subsets)
+    losses = for_each(held_out_loss, values[1:], bases[1:], subsets[:0:-1]).sum(axis=0)
+    best = xp.argmin(xp.where(xp.isnan(losses), xp.inf, losses))
     return geometry._replace(
         basis=bases[0], values=_shrink(values[0], thresholds[best])
     )
@@ -147,21 +158,23 @@ def _fit_rotation(geometry: Geometry, rows: Array, subsets: Array) -> Geometry:
 
 def _shrink(values: Array, threshold: Array) -> Array:
     """Send log eigenvalues below `threshold` to zero and leave large ones almost whole."""
-    logs = jnp.log(values)
-    return jnp.exp(jnp.where(jnp.abs(logs) > threshold, logs - threshold**2 / logs, 0))
+    xp = namespace(values)
+    logs = xp.log(values)
+    return xp.exp(xp.where(xp.abs(logs) > threshold, logs - threshold**2 / logs, 0))
 
 
 def _most_unequal_subspace(rows: Array, weights: Array, rank: int) -> Array:
     """Span the directions in which the two covariances differ most."""
-    both, signed = rows.reshape(-1, rows.shape[2]), jnp.append(weights, -weights)
+    xp = namespace(rows)
+    both, signed = rows.reshape(-1, rows.shape[2]), xp.append(weights, -weights)
 
-    def iterate(_: Array, basis: Array) -> Array:
-        return jnp.linalg.qr(matmul(both.T, signed[:, None] * matmul(both, basis)))[0]
+    def iterate(basis: Array) -> Array:
+        return xp.linalg.qr(matmul(both.T, signed[:, None] * matmul(both, basis)))[0]
 
     # On a standard normal, a draw and its gradient cancel. What is left is a good start.
-    probe = jnp.sqrt(weights)[:, None] * _probe(len(weights), rank, rows)
+    probe = xp.sqrt(weights)[:, None] * _probe(len(weights), rank, rows)
     start = matmul((rows[0] + rows[1]).T, probe)
-    return jax.lax.fori_loop(0, 4, iterate, start)
+    return repeat(4, iterate, start)
 
 
 def _extents(geometry: Geometry, rows: Array, weights: Array) -> Array:
@@ -172,14 +185,15 @@ def _extents(geometry: Geometry, rows: Array, weights: Array) -> Array:
     centre is exact on a normal target. It stays near 1 across a funnel, where long
     trajectories gain little, and is large along a curved ridge, where they gain much.
     """
+    xp = namespace(rows)
     along = matmul(rows, geometry.basis)
-    gains = _inverse_and_itself(jnp.sqrt(geometry.values))
+    gains = _inverse_and_itself(xp.sqrt(geometry.values))
     on_axes = rows + matmul(along * (gains - 1), geometry.basis.T)
-    x, g = jnp.concatenate([on_axes, along * gains], axis=2)
-    spread, pull = matmul(weights, jnp.stack([jnp.abs(x), jnp.sign(x) * g]))
-    by_ratio = jnp.sqrt(spread / jnp.abs(pull))
-    extents = jnp.fmin(spread * (jnp.pi / 2) ** 0.5, by_ratio)
-    return or_previous(extents, jnp.ones_like(extents))
+    x, g = xp.concatenate([on_axes, along * gains], axis=2)
+    spread, pull = matmul(weights, xp.stack([xp.abs(x), xp.sign(x) * g]))
+    by_ratio = xp.sqrt(spread / xp.abs(pull))
+    extents = xp.fmin(spread * (xp.pi / 2) ** 0.5, by_ratio)
+    return or_previous(extents, xp.ones_like(extents))
 
 
 def _log_widening(geometry: Geometry, extents: Array) -> Array:
@@ -189,19 +203,21 @@ def _log_widening(geometry: Geometry, extents: Array) -> Array:
     that it must cross. A coordinate that takes part in a strong correlation stays, since
     scaling it would undo that fit.
     """
-    involvement = matmul(geometry.basis**2, jnp.log(geometry.values) ** 2)
-    return jnp.log(jnp.maximum(extents, 1)) * jnp.exp(-involvement) / 2
+    xp = namespace(extents)
+    involvement = matmul(geometry.basis**2, xp.log(geometry.values) ** 2)
+    return xp.log(xp.maximum(extents, 1)) * xp.exp(-involvement) / 2
 
 
 def _scale_variation(gradients: Array, weights: Array) -> Array:
-    """The log magnitude of a normal variable has variance pi^2 / 8; the rest is scale."""
-    logs = jnp.log(jnp.abs(gradients))
-    logs = jnp.where(jnp.isfinite(logs), logs, 0)
-    mean, square = matmul(weights, jnp.stack([logs, logs**2]))
-    return jnp.max(square - mean**2) - jnp.pi**2 / 8
+    """The variance of the log magnitudes, beyond that of a normal variable."""
+    xp = namespace(gradients)
+    logs = log_magnitude(gradients)
+    mean, square = matmul(weights, xp.stack([logs, logs**2]))
+    return xp.max(square - mean**2) - LOG_MAGNITUDE_VARIANCE
 
 
 def _probe(rows: int, columns: int, like: Array) -> Array:
     """A fixed matrix with no structure that draws could share."""
-    index = jnp.arange(rows * columns, dtype=like.dtype).reshape(rows, columns)
-    return jnp.sin(index**2 / 7 + 1)
+    xp = namespace(like)
+    index = xp.arange(rows * columns, dtype=like.dtype).reshape(rows, columns)
+    return xp.sin(index**2 / 7 + 1)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..mcmc._arrays import namespace
+
 _CANDIDATES = (0.0, 0.125, 0.25, 0.5)
 _MAX_TRIAL_PROBABILITY = 0.25
 _MAX_TRIAL_COST_SHARE = 0.2
@@ -45,11 +47,10 @@ def trial_probability(evidence: Evidence) -> Array:
 
 def best_probability(evidence: Evidence) -> Array:
     """Serve the slowest coordinate best. Mixing has to win by a margin."""
-    candidates = jnp.array(_CANDIDATES, evidence.costs.dtype)
-    shares = jnp.stack([1 - candidates, candidates], 1) / jnp.maximum(
-        evidence.counts, 1
-    )
-    rates = jnp.min(shares @ evidence.jumps, axis=1) / (shares @ evidence.costs)
-    best = jnp.argmax(rates)
+    xp = namespace(evidence)
+    candidates = xp.array(_CANDIDATES, evidence.costs.dtype)
+    shares = xp.stack([1 - candidates, candidates], 1) / xp.maximum(evidence.counts, 1)
+    rates = xp.min(shares @ evidence.jumps, axis=1) / (shares @ evidence.costs)
+    best = xp.argmax(rates)
     pays = (rates[best] > _MIN_GAIN * rates[0]) & (evidence.counts[1] >= _MIN_TRIALS)
-    return jnp.where(pays, candidates[best], 0)
+    return xp.where(pays, candidates[best], 0)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..mcmc import _transition
+from ..mcmc._arrays import namespace
 from ..mcmc._info import AutoMALAInfo, RejectionReason
 from ..mcmc._metric import Factor, force
 from ..mcmc._position import FlatModel, FlatState
@@ -52,9 +53,10 @@ def review(watch: Watch, factor: Factor, clock: Clock) -> Watch:
     In the typical set, the log density varies by about the root of the dimension, and the
     squared force is about the dimension.
     """
+    xp = namespace(watch)
     size, now = watch.gradient_sum.size, clock.window_end
     pull = force(factor, watch.gradient_sum / (now - clock.window_start))
-    is_pulled = jnp.sum(pull**2) > 2 * size + 20
+    is_pulled = xp.sum(pull**2) > 2 * size + 20
     climb = watch.last_logdensity - watch.first_logdensity
     is_climbing = climb > 3 * size**0.5 + 5
     is_ending = (now == clock.schedule.opening_end) | watch.is_extended
@@ -62,10 +64,10 @@ def review(watch: Watch, factor: Factor, clock: Clock) -> Watch:
     return Watch(
         watch.last_logdensity,
         watch.last_logdensity,
-        jnp.zeros_like(watch.gradient_sum),
+        xp.zeros_like(watch.gradient_sum),
         climb > 10 * size + 100,
         is_ending & has_room & (is_pulled | is_climbing),
-        jnp.where(watch.is_extended, now, watch.last_extension),
+        xp.where(watch.is_extended, now, watch.last_extension),
     )
 
 

@@ -1,15 +1,18 @@
 """The round engine: take steps, keep one row a round, and retune between windows."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..mcmc._arrays import varying_like
+from ..mcmc import _random
+from ..mcmc._arrays import namespace, varying_like
 from ..mcmc._info import AutoMALAInfo, RejectionReason
 from ..mcmc._position import FlatModel, FlatState
 from ..mcmc._recipe import Recipe
+from ._control import branch, repeat_while
 from ._schedule import MAX_ROUNDS, Clock, Schedule, read_clock
 
 Learner = Any  # a scheme's own record; its field `tuning` is the Tuning in force
@@ -29,6 +32,9 @@ class Scheme(Protocol):
 
     @property
     def splits_every_round(self) -> bool: ...
+
+    @property
+    def can_retune_in_numpy(self) -> bool: ...
 
     def start(self, state: FlatState, step_size: Array, metric: Any) -> Learner: ...
 
@@ -80,28 +86,37 @@ def start(scheme: Scheme, state: FlatState, step_size: Array, metric: Any) -> Wa
 
 def advance(
     scheme: Scheme,
-    model: FlatModel,
+    take_steps: Callable[[Warmup, Clock, Array], Warmup],
     schedule: Schedule,
-    rng_key: Array,
     warmup: Warmup,
     stop: Array,
 ) -> Warmup:
     """Run up to step `stop`. The result does not depend on where earlier calls stopped.
 
     Retuning sits outside the loop over steps, which XLA can then compile as one piece.
+    A `warmup` of NumPy arrays is retuned on the host.
     """
 
     def run_window(warmup: Warmup) -> Warmup:
         clock = read_clock(schedule, warmup.step, scheme.splits_every_round)
-        warmup = jax.lax.while_loop(
-            lambda warmup: warmup.step < jnp.minimum(clock.window_end, stop),
-            lambda warmup: _take_step(scheme, model, rng_key, warmup, clock)[0],
-            warmup,
-        )
-        return _retune_if_due(scheme, warmup, clock)
+        return _retune_if_due(scheme, take_steps(warmup, clock, stop), clock)
 
+    return repeat_while(lambda warmup: warmup.step < stop, run_window, warmup)
+
+
+def take_steps(
+    scheme: Scheme,
+    model: FlatModel,
+    rng_key: Array,
+    warmup: Warmup,
+    clock: Clock,
+    stop: Array,
+) -> Warmup:
+    """Run to `stop` or to the end of the window, whichever is first."""
     return jax.lax.while_loop(
-        lambda warmup: warmup.step < stop, run_window, varying(warmup, rng_key)
+        lambda warmup: warmup.step < jnp.minimum(clock.window_end, stop),
+        lambda warmup: _take_step(scheme, model, rng_key, warmup, clock)[0],
+        warmup,
     )
 
 
@@ -133,7 +148,7 @@ def tally(info: AutoMALAInfo) -> Tally:
 def _take_step(
     scheme: Scheme, model: FlatModel, rng_key: Array, warmup: Warmup, clock: Clock
 ) -> tuple[Warmup, AutoMALAInfo]:
-    step_key = jax.random.fold_in(rng_key, warmup.step)
+    step_key = _random.fold_in(rng_key, warmup.step)
     state, info, learner = scheme.step(
         model, step_key, warmup.state, warmup.learner, warmup.step, clock
     )
@@ -147,12 +162,13 @@ def _take_step(
 
 
 def _retune_if_due(scheme: Scheme, warmup: Warmup, clock: Clock) -> Warmup:
-    learner = jax.lax.cond(
+    xp = namespace(warmup)
+    learner = branch(
         warmup.step == clock.window_end,
-        lambda learner: varying_like(scheme.retune(learner, clock), learner),
-        lambda learner: learner,
+        lambda: scheme.retune(warmup.learner, clock),
+        lambda: warmup.learner,
         warmup.learner,
     )
-    is_current = jnp.arange(MAX_ROUNDS) == clock.round
-    step_sizes = jnp.where(is_current, learner.tuning.step_size, warmup.step_sizes)
+    is_current = xp.arange(MAX_ROUNDS) == clock.round
+    step_sizes = xp.where(is_current, learner.tuning.step_size, warmup.step_sizes)
     return warmup._replace(learner=learner, step_sizes=step_sizes)

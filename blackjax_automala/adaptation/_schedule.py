@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..mcmc._arguments import check_count
+from ..mcmc._arrays import namespace
 
 MAX_ROUNDS = 30
 _SHORTEST_WINDOW = 8
@@ -69,20 +69,21 @@ def build_schedule(num_steps: int, max_opening_rounds: int) -> Schedule:
 
 def read_clock(schedule: Schedule, step: Array, splits_every_round: bool) -> Clock:
     """Locate `step`. Rounds of the opening are always split into windows."""
-    ends = jnp.asarray(schedule.round_ends)
+    xp = namespace(schedule, step)
+    ends = xp.asarray(schedule.round_ends)
     is_past = ends <= step
-    start = jnp.max(jnp.where(is_past, ends, 0))
-    end = jnp.min(jnp.where(is_past, ends[-1], ends))
+    start = xp.max(xp.where(is_past, ends, 0))
+    end = xp.min(xp.where(is_past, ends[-1], ends))
     is_opening = step < schedule.opening_end
-    split = jnp.maximum(_SHORTEST_WINDOW, -((start - end) // _WINDOWS_PER_ROUND))
-    length = jnp.where(is_opening | splits_every_round, split, end - start)
+    split = xp.maximum(_SHORTEST_WINDOW, -((start - end) // _WINDOWS_PER_ROUND))
+    length = xp.where(is_opening | splits_every_round, split, end - start)
     window_start = step - (step - start) % length
     return Clock(
-        round=jnp.sum(is_past, dtype=jnp.int32),
+        round=xp.sum(is_past, dtype=xp.int32),
         round_start=start,
         round_end=end,
         window_start=window_start,
-        window_end=jnp.minimum(window_start + length, end),
+        window_end=xp.minimum(window_start + length, end),
         is_opening=is_opening,
         schedule=schedule,
     )

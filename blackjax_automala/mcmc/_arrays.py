@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -13,9 +14,18 @@ PyTree = Any
 LogDensityFn = Callable[[PyTree], ArrayLike]
 
 
+def namespace(*trees: PyTree) -> Any:
+    """Give `jax.numpy` if any leaf is a JAX array, and otherwise NumPy."""
+    for leaf in jax.tree.leaves(trees):
+        if isinstance(leaf, Array):
+            return jnp
+    return np
+
+
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """Choose between two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    xp = namespace(condition, if_true, if_false)
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
 
 
 def is_concrete(tree: PyTree) -> bool:
@@ -25,6 +35,8 @@ def is_concrete(tree: PyTree) -> bool:
 
 def matmul(left: Array, right: Array) -> Array:
     """Multiply at full precision, which accelerators do not do by default."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return left @ right
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 

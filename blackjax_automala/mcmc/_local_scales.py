@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ._arrays import namespace
+
 NUM_COLUMNS = 7
 
 
@@ -23,25 +25,24 @@ class LocalScales(NamedTuple):
 
 
 def constant(like: Array) -> LocalScales:
-    zeros = jnp.zeros_like(like)
-    slopes = jnp.zeros((2, *like.shape), like.dtype)
-    return LocalScales(slopes.astype(jnp.int32), slopes, zeros, zeros, zeros)
+    xp = namespace(like)
+    zeros = xp.zeros_like(like)
+    slopes = xp.zeros((2, *like.shape), like.dtype)
+    return LocalScales(slopes.astype(xp.int32), slopes, zeros, zeros, zeros)
 
 
 def predict(scales: LocalScales, position: Array) -> Array:
     """Give the log scales before clipping. `position` may have leading axes."""
     first, second = (
-        slopes
-        * position.at[..., parents].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        slopes * _take(position, parents)
         for parents, slopes in zip(scales.parents, scales.slopes, strict=True)
     )
     return scales.intercept + first + second
 
 
 def evaluate(scales: LocalScales, position: Array) -> Array:
-    return jnp.exp(jnp.clip(predict(scales, position), scales.low, scales.high))
+    xp = namespace(scales, position)
+    return xp.exp(xp.clip(predict(scales, position), scales.low, scales.high))
 
 
 def weaken(scales: LocalScales, eta: Array) -> LocalScales:
@@ -50,8 +51,9 @@ def weaken(scales: LocalScales, eta: Array) -> LocalScales:
 
 
 def to_table(scales: LocalScales) -> Array:
+    xp = namespace(scales)
     parents = scales.parents.astype(scales.slopes.dtype)
-    return jnp.vstack([parents, *scales[1:]]).T
+    return xp.vstack([parents, *scales[1:]]).T
 
 
 def from_table(table: Array) -> tuple[LocalScales, Array]:
@@ -66,3 +68,11 @@ def from_table(table: Array) -> tuple[LocalScales, Array]:
     is_wrong = (parents != written) | (is_child & is_child[parents] & (slopes != 0))
     is_valid = jnp.all(jnp.isfinite(table)) & ~jnp.any(is_wrong | (low > high))
     return LocalScales(parents, slopes, intercept, low, high), is_valid
+
+
+def _take(position: Array, indices: Array) -> Array:
+    if not isinstance(position, Array):
+        return position[..., indices]
+    return position.at[..., indices].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )

@@ -3,12 +3,11 @@
 import math
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from . import _transition
+from . import _random, _transition
 from ._arrays import LogDensityFn
 from ._info import AutoMALAInfo, RejectionReason
 from ._metric import Factor, fit_to_position
@@ -57,7 +56,7 @@ def draw_noise(rng_key: Array, size: int, dtype: DTypeLike) -> Noise:
     of `jax.random.normal`. `extra` is uniform on (0, 1].
     """
     half = (size + 1) // 2
-    uniforms = 1 - jax.random.uniform(rng_key, (6 + 2 * half,), dtype)
+    uniforms = 1 - _random.uniform(rng_key, 6 + 2 * half, dtype)
     uniforms, radii, turns = jnp.split(uniforms, [6, 6 + half])
     radii = jnp.sqrt(-2 * jnp.log(radii))
     momentum = jnp.concatenate([radii * side for side in _on_circle(turns)])[:size]

@@ -2,14 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from . import _local_scales
-from ._arrays import matmul
 from ._criteria import EnergyErrors
 from ._metric import Factor, force, velocity
 from ._position import FlatModel, FlatState
+
+_NUM_FOLDS = 8
 
 
 class PhasePoint(NamedTuple):
@@ -101,6 +104,10 @@ def _force(factor: Factor, local_scale: Array | None, state: FlatState) -> Array
 
 
 def _kinetic_energy(momentum: Array, is_finite: Array) -> Array:
-    # XLA vectorises a product of vectors on CPU, and does not vectorise a sum.
-    momentum = jnp.where(is_finite, momentum, jnp.inf)
-    return matmul(momentum, momentum) / 2
+    squares = jnp.where(is_finite, momentum, jnp.inf) ** 2
+    if len(squares) < 4 * _NUM_FOLDS:
+        return jnp.sum(squares) / 2
+    # On CPU, XLA sums a vector one term at a time, but adds whole vectors in SIMD.
+    width = len(squares) // _NUM_FOLDS
+    *parts, rest = jnp.split(squares, width * np.arange(1, _NUM_FOLDS + 1))
+    return (jnp.sum(jax.lax.optimization_barrier(sum(parts))) + jnp.sum(rest)) / 2

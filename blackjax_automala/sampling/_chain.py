@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..adaptation._rounds import tally
+from ..mcmc import _random
 from ..mcmc._arrays import select
 from ..mcmc._info import AutoMALAInfo
 from ..mcmc._position import FlatModel, FlatState
@@ -52,7 +53,7 @@ def find_start(
     would be spent on the way back.
     """
     size, dtype = position.size, position.dtype
-    offset = jax.random.uniform(rng_key, (size,), dtype, -1, 1) * _DISPERSAL_RADIUS
+    offset = (2 * _random.uniform(rng_key, size, dtype) - 1) * _DISPERSAL_RADIUS
     largest_drop = 1000 + 10 * size
 
     def attempt(carry: tuple[Start, Array]) -> tuple[Start, Array]:
@@ -124,7 +125,7 @@ def draw_block(
     recipe: Recipe, rng_key: Array, first: Array, length: int, position: Array
 ) -> Noise:
     def draw_one(step: Array) -> Noise:
-        step_key = jax.random.fold_in(rng_key, step)
+        step_key = _random.fold_in(rng_key, step)
         return recipe.draw(step_key, position.size, position.dtype)
 
     return jax.vmap(draw_one)(first + jnp.arange(length, dtype=jnp.int32))

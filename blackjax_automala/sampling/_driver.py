@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from ..adaptation._schedule import build_schedule
 from ..mcmc._arrays import LogDensityFn
@@ -18,13 +18,13 @@ from . import _snapshot
 from ._checkpoint import Checkpoint
 from ._engine import Engine
 from ._layout import Layout
+from ._pace import Pace
 from ._progress import Progress, RoundTable
 from ._runner import Runner
 from ._snapshot import Fingerprint, Snapshot
+from ._stages import Shapes, Stages
 from ._store import Store
 
-_FIRST_STRETCH = 16
-_STRETCH_SECONDS = 0.5
 _FIXED_WARMUP_STRETCH = 128
 
 
@@ -60,44 +60,40 @@ class Driver:
         self._saved: Snapshot | None = None
         self._progress = Progress(job.progress, len(job.positions))
         self._began = self._next_save = time.monotonic()
-        self._stretch = _FIRST_STRETCH  # transitions that last about half a second
+        self._pace = Pace()
+        self._stages: Stages | None = None
+        self._libraries: ThreadpoolController | None = None
 
     def continue_from(self, earlier: "Driver") -> None:
-        self.snapshot, self._stretch = earlier._current(), earlier._stretch
+        self.snapshot, self._pace = earlier._current(), earlier._pace
+        self._stages, self._libraries = earlier._stages, earlier._libraries
         count = min(self.snapshot.num_draws, self.job.num_samples)
         for new, old in zip(self.store.columns, earlier.store.columns, strict=True):
             new[:, :count] = old[:, :count]
 
     def run(self) -> None:
         job = self.job
-        schedule = build_schedule(job.num_warmup, job.engine.scheme.max_opening_rounds)
-        self._runner = Runner(
-            job.engine,
-            job.layout,
-            job.logdensity_fn,
-            job.rng_key,
-            schedule,
-            job.thinning,
-        )
         with ExitStack() as cleanup:
-            cleanup.callback(self._runner.close)
             cleanup.callback(self._progress.close)
             if job.checkpoint is not None:
                 settings = job.settings | {"kept": self.store.description}
                 self._checkpoint = Checkpoint(job.checkpoint, settings)
                 cleanup.callback(self._checkpoint.close)
-            self._begin()
+            self._stages = self._stages or _compile(job)
+            self._runner = Runner(self._stages, job.layout)
+            cleanup.callback(self._runner.close)
+            self._begin(self._stages.shapes)
             cleanup.callback(self._save)
             if job.layout.num_threads > 1:
                 # The chains fill the cores, where LAPACK's own threads would only spin.
-                cleanup.enter_context(threadpool_limits(1, "blas"))
+                self._libraries = self._libraries or ThreadpoolController()
+                cleanup.enter_context(self._libraries.limit(limits=1, user_api="blas"))
             self._warm_up()
             self._draw()
 
-    def _begin(self) -> None:
+    def _begin(self, shapes: Shapes) -> None:
         job, checkpoint = self.job, self._checkpoint
         saved = checkpoint.load(self.store.columns) if checkpoint else None
-        shapes = self._runner.compile(job.positions)
         if self.snapshot is not None:
             self.store.probe(job.positions[0])
             return
@@ -127,12 +123,10 @@ class Driver:
         total = self.job.num_warmup
         table = RoundTable(self._progress)
         # Processes that share a mesh must agree on the stretches.
-        pace = _Pace(
-            self._stretch, _FIXED_WARMUP_STRETCH if self.job.layout.mesh else 0
-        )
+        fixed_length = _FIXED_WARMUP_STRETCH if self.job.layout.mesh else 0
         while (now := self._current()).warmup is not None:
             self._progress.update("warm-up", now.num_warmup_steps, total)
-            stop = pace.next_stop(now.num_warmup_steps, total)
+            stop = self._pace.begin(now.num_warmup_steps, total, fixed_length)
             warmup, tuned = self._runner.warm_up(now.warmup, now.num_warmup_steps, stop)
             self.snapshot = now._replace(
                 num_warmup_steps=stop,
@@ -140,7 +134,7 @@ class Driver:
                 warmup=warmup if stop < total else None,
                 tuned=tuned,
             )
-            self._stretch = pace.measure()
+            self._pace.end()
             self._progress.update("warm-up", stop, total)
             if self.job.show_rounds:
                 table.update(tuned.info, stop)
@@ -150,18 +144,25 @@ class Driver:
         job = self.job
         # Which lane serves a chain depends on the stretches, and rounding on the lane.
         is_fixed = job.layout.is_vectorised or job.layout.mesh is not None
-        pace = _Pace(self._stretch // job.thinning, job.engine.capacity * is_fixed)
+        fixed_length = job.engine.capacity * is_fixed
         while (now := self._current()).num_draws < job.num_samples:
             assert now.tuned is not None
             self._progress.update("sampling", now.num_draws, job.num_samples)
-            stop = pace.next_stop(now.num_draws, job.num_samples)
+            stop = self._pace.begin(
+                now.num_draws, job.num_samples, fixed_length, job.thinning
+            )
             states, spent = self._runner.draw(
-                now.states, now.tuned, now.num_draws, stop, self.store.write
+                now.states,
+                now.tuned,
+                now.num_draws,
+                stop,
+                job.thinning,
+                self.store.write,
             )
             self.snapshot = now._replace(
                 num_draws=stop, states=states, num_evaluated=now.num_evaluated + spent
             )
-            self._stretch = pace.measure() * job.thinning
+            self._pace.end()
             self._progress.update("sampling", stop, job.num_samples)
             self._save_if_due()
 
@@ -186,25 +187,10 @@ class Driver:
         self._next_save = after + pause
 
 
-class _Pace:
-    """Sizes stretches to last about half a second, unless `fixed_length` is set."""
-
-    def __init__(self, length: int, fixed_length: int) -> None:
-        self._length, self._fixed_length = max(1, length), fixed_length
-
-    def next_stop(self, done: int, total: int) -> int:
-        stop = done + self._length
-        if self._fixed_length:
-            stop = done - done % self._fixed_length + self._fixed_length
-        self._began, self._taken = time.monotonic(), min(stop, total) - done
-        return done + self._taken
-
-    def measure(self) -> int:
-        """Learn from the stretch just run, and give the length of the next."""
-        elapsed = max(time.monotonic() - self._began, 1e-6)
-        fitting = self._taken * _STRETCH_SECONDS / elapsed
-        self._length = round(np.clip(fitting, self._length / 2, 8 * self._length)) or 1
-        return self._length
+def _compile(job: Job) -> Stages:
+    schedule = build_schedule(job.num_warmup, job.engine.scheme.max_opening_rounds)
+    positions = job.positions[job.layout.groups[0]]
+    return Stages(job.engine, job.logdensity_fn, job.rng_key, schedule, positions)
 
 
 def _check_starts(engine: Engine, states: FlatState) -> None:

@@ -14,6 +14,7 @@ from ..adaptation import _rounds
 from ..adaptation._algorithm import WarmupInfo, summarise
 from ..adaptation._rounds import Scheme, Warmup
 from ..adaptation._schedule import Schedule
+from ..mcmc import _random
 from ..mcmc._arrays import LogDensityFn, PyTree
 from ..mcmc._position import FlatModel, FlatState, flatten_model
 from ..mcmc._recipe import Tuning
@@ -45,6 +46,7 @@ class Engine:
     capacity: int
     is_vectorised: bool
     mesh: Mesh | None
+    retunes_on_host: bool
 
     def model(self, logdensity_fn: LogDensityFn) -> FlatModel:
         zeros = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in self.leaves]
@@ -105,10 +107,24 @@ def warm_up(
         # With one step count for the group, retuning stays a real branch under vmap.
         warmup = warmup._replace(step=step)
         key = _chain_key(rng_key, index, _WARMUP)
-        warmup = _rounds.advance(scheme, model, schedule, key, warmup, stop)
-        return warmup, _tuned(scheme, warmup, schedule)
+        take_steps = partial(_rounds.take_steps, scheme, model, key)
+        warmup = _rounds.advance(scheme, take_steps, schedule, warmup, stop)
+        return warmup, tuned(scheme, schedule, warmup)
 
     return engine.over_chains(warm_up_one, chains)
+
+
+def run_window(
+    engine: Engine, model: FlatModel, shared: tuple, chains: tuple
+) -> Warmup:
+    """The part of `warm_up` that is compiled if the host retunes."""
+    rng_key, clock, stop = shared
+
+    def run_one(index: Array, warmup: Warmup) -> Warmup:
+        key = _chain_key(rng_key, index, _WARMUP)
+        return _rounds.take_steps(engine.scheme, model, key, warmup, clock, stop)
+
+    return engine.over_chains(run_one, chains)
 
 
 def draw(
@@ -150,7 +166,7 @@ def keep(
     return jax.lax.fori_loop(0, count, write, empty)
 
 
-def _tuned(scheme: Scheme, warmup: Warmup, schedule: Schedule) -> Tuned:
+def tuned(scheme: Scheme, schedule: Schedule, warmup: Warmup) -> Tuned:
     learner = warmup.learner
     return Tuned(
         learner.tuning, scheme.parameters(learner), summarise(warmup, schedule)
@@ -158,4 +174,4 @@ def _tuned(scheme: Scheme, warmup: Warmup, schedule: Schedule) -> Tuned:
 
 
 def _chain_key(rng_key: Array, index: Array, purpose: int) -> Array:
-    return jax.random.fold_in(rng_key, 3 * index + purpose)
+    return _random.fold_in(rng_key, 3 * index + purpose)

@@ -37,6 +37,8 @@ _SCHEMES: dict[str, Scheme] = {
 _VALUES_PER_CALL = 2**18
 _MAX_DRAWS_PER_CALL = 16384
 _MAX_BATCHED_DRAWS_PER_CALL = 512
+# NumPy retunes one chain at a time. Beyond this many, compiling it is the faster way.
+_MAX_CHAINS_RETUNED_ON_HOST = 16
 
 
 def sample(
@@ -163,13 +165,21 @@ def sample(
         "jax_enable_x64": bool(jax.config.read("jax_enable_x64")),
         "position": describe(jax.tree.unflatten(structure, leaves)),
     }
+    is_few = not layout.is_vectorised and num_chains <= _MAX_CHAINS_RETUNED_ON_HOST
+    on_host = scheme.can_retune_in_numpy and is_few and layout.mesh is None
     job = Job(
         rng_key=rng_key,
         logdensity_fn=logdensity_fn,
         positions=positions,
         disperses=not start_per_chain,
         engine=Engine(
-            scheme, structure, leaves, capacity, layout.is_vectorised, layout.mesh
+            scheme,
+            structure,
+            leaves,
+            capacity,
+            layout.is_vectorised,
+            layout.mesh,
+            on_host,
         ),
         layout=layout,
         num_warmup=count_steps(num_warmup, None, 0),

@@ -10,7 +10,7 @@ from ..mcmc._position import FlatState
 from ._checkpoint import Checkpoint, portable
 from ._engine import Tuned
 from ._migration import Arrays
-from ._runner import Shapes
+from ._stages import Shapes
 
 
 class Snapshot(NamedTuple):

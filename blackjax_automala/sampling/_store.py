@@ -36,8 +36,12 @@ class Store:
         leaves.append(jax.ShapeDtypeStruct((len(COLUMNS),), jnp.result_type(float)))
         _refuse_if_too_large(leaves, num_chains, length)
         self.columns = [
-            np.empty((num_chains, length, *leaf.shape), leaf.dtype) for leaf in leaves
+            np.empty((num_chains, length, *leaf.shape), leaf.dtype)
+            for leaf in leaves[:-1]
         ]
+        # Each statistic is contiguous, as it is read by itself.
+        table = np.empty((len(COLUMNS), num_chains, length), leaves[-1].dtype)
+        self.columns.append(np.moveaxis(table, 0, 2))
 
     def draws(self, count: int) -> PyTree:
         leaves = [column[:, :count] for column in self.columns[:-1]]

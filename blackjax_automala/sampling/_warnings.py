@@ -47,7 +47,7 @@ def find_problems(
     problems += _frozen_chains(draws, statistics)
     problems += _search_problems(statistics, suspect)
 
-    magnitude = np.median(np.abs(statistics["logdensity"]))
+    magnitude = np.median(np.abs(statistics["logdensity"][:, :: 1 + length // 1000]))
     resolution = float(np.spacing(dtype.type(magnitude)))
     if resolution > _MAX_ENERGY_RESOLUTION:
         remedy = "Drop its constant terms"
