@@ -6,6 +6,13 @@ import numpy as np
 KEY = jax.random.key(0)
 # A two-sided normal test at this limit raises a false alarm about once in 150,000.
 Z_LIMIT = 4.5
+# The deviations of a normal target, and a start.
+BAD_STARTS = {
+    "mode": (np.ones(1000), np.zeros(1000)),
+    "far": (np.ones(10), np.full(10, 1000.0)),
+    "extreme scales": (np.array([1e-8, 1e8]), np.ones(2)),
+    "thirty scales": (np.geomspace(1, 1e-3, 30), np.ones(30)),
+}
 
 
 def standard_normal(position):
@@ -32,6 +39,15 @@ def z_score(values, expected):
 def has_moments(values, mean, variance):
     squares = (np.asarray(values, float) - mean) ** 2
     return z_score(values, mean) < Z_LIMIT and z_score(squares, variance) < Z_LIMIT
+
+
+def has_settled(draws):
+    """Test the mean square of one chain on a standard normal."""
+    squares = np.asarray(draws) ** 2
+    # The first draws show that no burn-in is left, the rest that every scale mixes.
+    is_typical = abs(squares[0].mean() - 1) < Z_LIMIT * 2 / np.sqrt(squares.shape[1])
+    columns = squares.mean(axis=1), squares[:, 0], squares[:, -1]
+    return is_typical and all(z_score(column, 1) < Z_LIMIT for column in columns)
 
 
 def assert_trees_equal(left, right):

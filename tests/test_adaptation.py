@@ -10,17 +10,17 @@ from jax.sharding import Mesh, PartitionSpec
 from blackjax_automala import autohmc, autohmc_adaptation, automala, automala_adaptation
 from validation.targets.synthetic import banana, funnel
 
-from .helpers import KEY, Z_LIMIT, has_moments, run_chain, standard_normal, z_score
+from .helpers import (
+    BAD_STARTS,
+    KEY,
+    has_moments,
+    has_settled,
+    run_chain,
+    standard_normal,
+)
 
 ADAPTATIONS = {automala_adaptation: automala, autohmc_adaptation: autohmc}
 both = pytest.mark.parametrize("adaptation", ADAPTATIONS, ids=["mala", "hmc"])
-THIRTY = np.geomspace(1, 1e-3, 30)
-BAD_STARTS = {
-    "mode": (np.ones(1000), np.zeros(1000)),
-    "far": (np.ones(10), np.full(10, 1000.0)),
-    "extreme scales": (np.array([1e-8, 1e8]), np.ones(2)),
-    "thirty scales": (THIRTY, np.ones(30)),
-}
 
 
 def normal_with(covariance):
@@ -29,20 +29,12 @@ def normal_with(covariance):
 
 
 def has_arrived(adaptation, deviations, start, **options):
-    """Test the mean square, in the target's units, of the chain after warm-up."""
-
     def logdensity(x):
         return standard_normal(x / deviations.astype(x.dtype))
 
     (state, parameters), _ = adaptation(logdensity, **options).run(KEY, start)
     algorithm = ADAPTATIONS[adaptation](logdensity, **parameters)
-    squares = (
-        np.asarray(run_chain(algorithm, state, 4000)[0].position / deviations) ** 2
-    )
-    # The first draws show that no burn-in is left, the rest that every scale mixes.
-    is_typical = abs(squares[0].mean() - 1) < Z_LIMIT * 2 / np.sqrt(len(start))
-    columns = squares.mean(axis=1), squares[:, 0], squares[:, -1]
-    return is_typical and all(z_score(column, 1) < Z_LIMIT for column in columns)
+    return has_settled(run_chain(algorithm, state, 4000)[0].position / deviations)
 
 
 @both
