@@ -28,6 +28,11 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
 
 
+def computed_once(values: Array) -> Array:
+    """Keep XLA from repeating the computation in every kernel that reads the result."""
+    return jax.lax.optimization_barrier(values) if isinstance(values, Array) else values
+
+
 def is_concrete(tree: PyTree) -> bool:
     """Tell whether every value is known now, and not only when a trace is run."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._arrays import namespace
+from ._arrays import computed_once, namespace
 
 NUM_COLUMNS = 7
 
@@ -42,7 +42,9 @@ def predict(scales: LocalScales, position: Array) -> Array:
 
 def evaluate(scales: LocalScales, position: Array) -> Array:
     xp = namespace(scales, position)
-    return xp.exp(xp.clip(predict(scales, position), scales.low, scales.high))
+    # XLA does not vectorise a kernel that gathers, so the gather stands alone.
+    logs = computed_once(predict(scales, computed_once(position)))
+    return xp.exp(xp.clip(logs, scales.low, scales.high))
 
 
 def weaken(scales: LocalScales, eta: Array) -> LocalScales:

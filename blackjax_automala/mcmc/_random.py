@@ -10,19 +10,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from ._arrays import computed_once
+
 _THREEFRY = "threefry2x32"
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
-
-# Without it, XLA repeats the rounds in every kernel that reads the result.
-_computed_once = jax.lax.optimization_barrier
 
 
 def fold_in(rng_key: Array, data: ArrayLike) -> Array:
     if jax.random.key_impl(rng_key) != _THREEFRY:
         return jax.random.fold_in(rng_key, data)
     high, low = _encrypt(jax.random.key_data(rng_key), jnp.full(2, data, jnp.uint32))
-    words = _computed_once(jnp.where(jnp.arange(2) == 0, high, low))
+    words = computed_once(jnp.where(jnp.arange(2) == 0, high, low))
     return jax.random.wrap_key_data(words, impl=_THREEFRY)
 
 
@@ -38,7 +37,7 @@ def uniform(rng_key: Array, size: int, dtype: DTypeLike) -> Array:
         bits = (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
     one = np.ones((), dtype).view(bits.dtype)
     from_one_to_two = (bits >> layout.nexp + 1) | one
-    return _computed_once(jax.lax.bitcast_convert_type(from_one_to_two, dtype) - 1)
+    return computed_once(jax.lax.bitcast_convert_type(from_one_to_two, dtype) - 1)
 
 
 @jax.jit

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from . import _local_scales
+from ._arrays import computed_once
 from ._criteria import EnergyErrors
 from ._metric import Factor, force, velocity
 from ._position import FlatModel, FlatState
@@ -109,5 +109,5 @@ def _kinetic_energy(momentum: Array, is_finite: Array) -> Array:
         return jnp.sum(squares) / 2
     # On CPU, XLA sums a vector one term at a time, but adds whole vectors in SIMD.
     width = len(squares) // _NUM_FOLDS
-    *parts, rest = jnp.split(squares, width * np.arange(1, _NUM_FOLDS + 1))
-    return (jnp.sum(jax.lax.optimization_barrier(sum(parts))) + jnp.sum(rest)) / 2
+    first, *others, rest = jnp.split(squares, width * np.arange(1, _NUM_FOLDS + 1))
+    return (jnp.sum(computed_once(sum(others, first))) + jnp.sum(rest)) / 2

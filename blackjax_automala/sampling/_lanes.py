@@ -1,12 +1,13 @@
 """Vectorised chains that advance out of step.
 
 Under plain `vmap`, every chain waits for the longest search. Here each transition is a
-state machine that takes one gradient a tick (Dance et al., 2025), so a chain begins its
-next transition while others go on with theirs. Chains also differ in their total work,
-so a batch has fewer lanes than there are chains, and each stint fills the lanes with
-the chains that are furthest behind.
+state machine (Dance et al., 2025), and a tick lasts until the first trial ends, so a
+chain begins its next trial or transition while others go on with theirs. Chains also
+differ in their total work, so a batch has fewer lanes than there are chains, and each
+stint fills the lanes with the chains that are furthest behind.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ from ._chain import Buffer
 _CHAINS_PER_LANE = 4
 _MIN_LANES = 8
 _MAX_STINT_LENGTH = 16
+_AXIS = "automala_lanes"
 
 
 class _Machine(NamedTuple):
@@ -127,17 +129,21 @@ def _run_lanes(
 
     def tick_lane(
         lane: _Machine, written: Buffer, block: Noise, tuning: Tuning, first: Array
-    ) -> tuple[_Machine, Buffer]:
+    ) -> tuple[_Machine, Buffer, Array]:
         row = lane.step - first
         noise = jax.tree.map(lambda rows: rows[row], block)
         move = recipe.plan(noise, lane.state, tuning, Checks())
-        lane, values = _tick(model, move, recipe.max_doublings, lane, first < stop)
-        return lane, _chain.write_row(written, values, row)
+        lane, values, count = _tick(
+            model, move, recipe.max_doublings, lane, first < stop
+        )
+        return lane, _chain.write_row(written, values, row), count
 
     def tick(carry: tuple[_Machine, Buffer, Array]) -> tuple[_Machine, Buffer, Array]:
         lanes, written, num_ticks = carry
-        lanes, written = jax.vmap(tick_lane)(lanes, written, blocks, tunings, firsts)
-        return lanes, written, num_ticks + 1
+        lanes, written, counts = jax.vmap(tick_lane, axis_name=_AXIS)(
+            lanes, written, blocks, tunings, firsts
+        )
+        return lanes, written, num_ticks + counts[0]
 
     written = jax.vmap(lambda state: _chain.empty_buffer(state, length))(lanes.state)
     return jax.lax.while_loop(
@@ -149,19 +155,29 @@ def _run_lanes(
 
 def _tick(
     model: FlatModel, move: Move, max_doublings: int, lane: _Machine, is_busy: Array
-) -> tuple[_Machine, Buffer]:
-    """Take one gradient. The row returned is final only if the transition ended."""
+) -> tuple[_Machine, Buffer, Array]:
+    """Take gradients until some lane's trial is over, and count them.
+
+    The row returned is final only if the transition ended.
+    """
     progress = select(lane.is_fresh, _transition.begin(move), lane.progress)
     trial = _transition.begin_trial(move, progress)
-    is_trial_over = jnp.array(True)
-    if not move.is_single_step:
-        trial = select(lane.is_between_trials, trial, lane.trial)
-    trial = _trajectory.leapfrog(model, move.factor, trial)
-    concluded = _transition.conclude_trial(move, progress, trial, max_doublings)
+    extend = partial(_trajectory.leapfrog, model, move.factor)
     if move.is_single_step:
-        progress, trial = concluded, lane.trial
+        progress = _transition.conclude_trial(
+            move, progress, extend(trial), max_doublings
+        )
+        trial, is_trial_over, count = lane.trial, jnp.array(True), jnp.int32(1)
     else:
-        is_trial_over = _transition.is_trial_over(move, progress, trial)
+        is_over = partial(_transition.is_trial_over, move, progress)
+        resumed = select(lane.is_between_trials, trial, lane.trial)
+        trial = jax.lax.while_loop(
+            lambda trial: jax.lax.psum(is_busy & is_over(trial), _AXIS) == 0,
+            extend,
+            resumed,
+        )
+        is_trial_over, count = is_over(trial), trial.num_steps - resumed.num_steps
+        concluded = _transition.conclude_trial(move, progress, trial, max_doublings)
         progress = select(is_trial_over, concluded, progress)
 
     has_ended = progress.is_done & is_busy
@@ -176,4 +192,4 @@ def _tick(
         is_fresh,
         is_trial_over | is_fresh,
     )
-    return machine, Buffer(state.position, _chain.statistics(state, info))
+    return machine, Buffer(state.position, _chain.statistics(state, info)), count
