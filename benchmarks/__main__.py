@@ -10,7 +10,7 @@ import jax
 from blackjax_automala import SamplingWarning
 from validation.targets.data import Unavailable
 
-from . import end_to_end, growth, transitions
+from . import compiling, end_to_end, growth, transitions
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -21,7 +21,7 @@ BENCHMARKS = {
         transitions.useful_share,
         end_to_end.hard_geometry,
         end_to_end.cold_call,
-        end_to_end.compilation,
+        compiling.compilation,
         growth.growth,
     )
 }

@@ -1,4 +1,4 @@
-"""Effective draws per second, cold calls and compilation, against NUTS."""
+"""Effective draws per second and cold calls, against NUTS."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -23,7 +23,7 @@ from validation.samplers import DEFAULT_WARMUP, SAMPLERS, Sampler, Tuned
 from validation.targets import Target, build_target
 from validation.targets.posteriordb import POSTERIORS
 
-from .timing import Row, interleaved, with_geometric_mean
+from .timing import Row, with_geometric_mean
 
 _NUM_CHAINS, _NUM_DRAWS, _ESS_WANTED = 4, 1000, 1000
 _LONG_SECONDS = 30
@@ -81,7 +81,9 @@ def hard_geometry() -> list[Row]:
     return with_geometric_mean(rows)
 
 
-def _draw(sampler: Sampler, target: Target, key: Array, state: Any, tuned: dict) -> Any:
+def scan_draws(
+    sampler: Sampler, target: Target, key: Array, state: Any, tuned: dict
+) -> Any:
     algorithm = sampler.build(target.logdensity, **tuned)
 
     def step(state: Any, key: Array) -> tuple[Any, Array]:
@@ -106,7 +108,7 @@ def _blackjax(target: Target, key: Array, starts: np.ndarray) -> Iterator[np.nda
     warm_up: Any = jax.jit(
         lambda key, x: nuts.warm_up(key, target.logdensity, x, None)[:2]
     )
-    draw: Any = jax.jit(partial(_draw, nuts, target))
+    draw: Any = jax.jit(partial(scan_draws, nuts, target))
     warm_up = warm_up.lower(key, starts[0]).compile()
 
     def each(function: Callable, *arguments: Any) -> Any:
@@ -176,36 +178,3 @@ def cold_call() -> list[Row]:
         figures = [np.median(taken) for taken in times]
         rows.append(_against_faster(name, figures))
     return with_geometric_mean(rows)
-
-
-def _compile_seconds(name: str, specification: list) -> float:
-    jax.clear_caches()
-    sampler, target = SAMPLERS[name], build_target(specification)
-    key, start = jax.random.key(0), np.zeros(target.dimension)
-
-    def run(key: Array, x: Array) -> Any:
-        state, tuned, _ = sampler.warm_up(key, target.logdensity, x, None)
-        return _draw(sampler, target, key, state, tuned)
-
-    began = time.perf_counter()
-    jax.jit(run).lower(key, start).compile()
-    return time.perf_counter() - began
-
-
-def compilation() -> list[Row]:
-    """Seconds to trace and compile warm-up and sampling, against BlackJAX NUTS."""
-    rows, names = [], ("autohmc", "automala", "nuts")
-    cases: dict[str, list] = {
-        "eight schools": ["eight_schools"],
-        "sonar horseshoe": ["horseshoe", "sonar"],
-    }
-    for case, specification in cases.items():
-        tasks: list[Callable[[], float]] = [
-            partial(_compile_seconds, name, specification) for name in names
-        ]
-        *ours, nuts = interleaved(tasks, 3)[1]
-        rows += [
-            Row(f"{case}, {n}", t, nuts, nuts / t)
-            for n, t in zip(names, ours, strict=False)
-        ]
-    return rows

@@ -33,9 +33,8 @@ def _scan(
         state, _ = algorithm.step(key, state)
         return state, state.position
 
-    return jax.lax.scan(step, algorithm.init(position), jax.random.split(key, length))[
-        1
-    ]
+    keys = jax.random.split(key, length)
+    return jax.lax.scan(step, algorithm.init(position), keys)[1]
 
 
 def _gist(target: Target, step_size: Array, inverse_mass_matrix: Array) -> Any:
@@ -122,9 +121,7 @@ def through_sample() -> list[Row]:
                 _peer_chains(partial(scan, target, length=length), result)
                 for scan in (_scan_mixed, _scan_unmixed)
             ]
-            median = interleaved([partial(seconds, task) for task in tasks], _REPEATS)[
-                1
-            ]
+            _, median = interleaved([partial(seconds, t) for t in tasks], _REPEATS)
             ours, peer, unmixed = 1e6 * median / (length * num_chains)
             note = f"ratio {unmixed / ours:.3g} if the peer does not mix its metric"
             rows.append(
