@@ -10,6 +10,7 @@ import pytest
 from blackjax_automala import autohmc, sample
 from blackjax_automala.adaptation import _rounds, _schedule
 from blackjax_automala.adaptation._autohmc import AutoHMCScheme
+from blackjax_automala.adaptation._estimators import fisher_spectrum
 from blackjax_automala.mcmc._autohmc import AutoHMCRecipe
 from blackjax_automala.mcmc._position import flatten_model, flatten_state
 from validation.targets.synthetic import funnel
@@ -70,3 +71,13 @@ def test_frozen_chain_keeps_finite_parameters_after_any_length(size):
     for num_warmup in (1, 2, 3, 7, 40):
         result = sample(KEY, point, np.zeros(size), 1, 1, num_warmup=num_warmup)
         assert all(np.isfinite(x).all() for x in jax.tree.leaves(result.parameters))
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+@pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-4), ("float32", 0.1)])
+def test_metric_is_the_identity_where_the_draws_have_not_been(xp, dtype, error):
+    """Rounding over the ridge is about 1e-6 in float64 and 1e-2 in float32."""
+    draws = np.random.default_rng(0).normal(size=(2, 10))
+    covariance = xp.asarray(draws.T @ draws, dtype)
+    values, _ = fisher_spectrum(covariance, covariance)
+    np.testing.assert_allclose(values, 1, error)

@@ -69,3 +69,15 @@ def eigh(matrix: Array) -> Any:
         return np.linalg.eigh((matrix + matrix.T) / 2)
     except np.linalg.LinAlgError:
         return np.nan * matrix[0], np.nan * matrix
+
+
+def right_svd(matrix: Array) -> tuple[Array, Array]:
+    """Singular values, and right singular vectors as rows. A failure gives NaN values."""
+    xp = namespace(matrix)
+    is_finite = xp.all(xp.isfinite(matrix))
+    try:
+        # LAPACK may never return from a matrix that is not finite.
+        _, values, vectors = xp.linalg.svd(xp.where(is_finite, matrix, 0))
+    except np.linalg.LinAlgError:
+        return np.nan * matrix[0], matrix
+    return xp.where(is_finite, values, xp.nan), vectors

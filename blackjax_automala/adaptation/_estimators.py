@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..mcmc._arrays import matmul, namespace
-from ._control import eigh
+from ._control import eigh, for_each, right_svd
 
 # The mean and variance of the log magnitude of a standard normal variable.
 LOG_MAGNITUDE_MEAN, LOG_MAGNITUDE_VARIANCE = -0.635, jnp.pi**2 / 8
@@ -45,12 +45,12 @@ def fisher_spectrum(of_draws: Array, of_gradients: Array) -> tuple[Array, Array]
     floor = xp.finfo(of_draws.dtype).eps ** 0.5 / 10
     level = xp.sqrt(xp.trace(of_draws) * xp.trace(of_gradients)) / size
     ridge = floor * xp.eye(size, dtype=of_draws.dtype)
-    values, vectors = eigh(of_gradients / level + ridge)
-    root = vectors * xp.sqrt(xp.maximum(values, floor))
-    inverse_root = vectors / xp.sqrt(xp.maximum(values, floor))
-    middle = matmul(root.T, matmul(of_draws / level + ridge, root))
-    values, vectors = eigh(middle)
-    half = matmul(inverse_root, vectors) * xp.maximum(values, floor**2) ** 0.25
+    values, vectors = for_each(eigh, xp.stack([of_draws, of_gradients]) / level + ridge)
+    deviations = xp.sqrt(xp.maximum(values, floor))
+    roots = vectors * deviations[:, None]
+    # The eigenvalues of this product's square would lose the ridge to rounding.
+    singular, right = right_svd(matmul(roots[0].T, roots[1]))
+    half = matmul(vectors[1] / deviations[1], right.T) * xp.sqrt(singular)
     values, vectors = eigh(matmul(half, half.T))
     return bound_spectrum(values), vectors
 
