@@ -19,6 +19,9 @@ MAX_SIZE = 1000
 # A parent must explain this much variance of a log scale, on top of what chance would.
 _LEAST_EXPLAINED = 0.03
 _SIGNIFICANCE = 5.0
+# A scale that is this many deviations below its mean at both ends of the child's range
+# marks a curved ridge. Taken for a neck, its arms would be all but frozen.
+_RIDGE_ENDS = -0.25
 
 
 def fit(rows: Array, weights: Array) -> LocalScales:
@@ -49,7 +52,8 @@ def _fit_children(
     scales = _local_scales.constant(means[0])._replace(parents=parents, slopes=slopes)
     line = _local_scales.predict(scales, x)
     gain, cap, deviation = _fit_cap(line, y, weights)
-    wide = xp.exp(gain * xp.minimum(line, cap))
+    log_wide = gain * xp.minimum(line, cap)
+    wide = xp.exp(log_wide)
 
     # A neck is followed well past the draws. Wide regions are not, since a scale that
     # is too large there slows every coordinate.
@@ -60,7 +64,10 @@ def _fit_children(
 
     is_child = xp.all(xp.isfinite(numbers), axis=0) & (gain > 0)
     tie = _log_spread(x, wide, weights) - means[1] - 2 * LOG_MAGNITUDE_MEAN
-    is_child &= _pays(tie, deviation, is_child, parents[0])
+    ends = _width_at_ends(x, log_wide, weights) / deviation
+    is_child &= _pays(tie, deviation, is_child, parents[0]) & (
+        sum_by_group(xp.where(is_child, ends - _RIDGE_ENDS, 0), parents[0]) > 0
+    )
     numbers = xp.where(is_child, numbers, 0)
     return LocalScales(parents, numbers[:2], *numbers[2:])
 
@@ -118,6 +125,14 @@ def _log_spread(x: Array, wide: Array, weights: Array) -> Array:
     xp = namespace(x)
     total, moment = matmul(weights, xp.stack([wide**-2, x * wide**-2]))
     return matmul(weights, log_magnitude(x - moment / total))
+
+
+def _width_at_ends(x: Array, log_wide: Array, weights: Array) -> Array:
+    """The log scale, less its mean, at the wider end of each coordinate's range."""
+    xp = namespace(x)
+    sides = xp.maximum(xp.stack([x, -x]), 0) ** 2
+    at_ends = matmul(weights, sides * log_wide) / matmul(weights, sides)
+    return xp.max(at_ends, axis=0) - matmul(weights, log_wide)
 
 
 def _pays(tie: Array, deviation: Array, is_child: Array, parent: Array) -> Array:
