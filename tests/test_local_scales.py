@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from blackjax_automala import RejectionReason, autohmc, autohmc_adaptation
+from blackjax_automala.adaptation import _hierarchy
 from blackjax_automala.mcmc import _local_scales, _metric, _position, _trajectory
 from validation.targets.synthetic import banana, funnel
 
@@ -100,3 +101,19 @@ def collinear_regression(x):
 def test_warmup_leaves_tightly_tied_coordinates_alone(logdensity, size):
     tuned = autohmc_adaptation(logdensity).run(KEY, np.ones(size))[0].parameters
     np.testing.assert_array_equal(tuned["local_scales"][:, 2:], 0)
+
+
+def test_the_vertex_of_a_banana_is_not_taken_for_a_neck(monkeypatch):
+    target = banana()
+    draws = target.draw(np.random.default_rng(0), 1000)
+    draws = draws[np.abs(draws[:, 0]) < 1.2]
+    rows = np.stack([draws, jax.vmap(jax.grad(target.logdensity))(draws)])
+
+    def has_children():
+        with np.errstate(all="ignore"):
+            weights = np.full(len(draws), 1 / len(draws))
+            return np.any(_hierarchy.fit(rows, weights).slopes)
+
+    assert not has_children()
+    monkeypatch.setattr(_hierarchy, "_RIDGE_ENDS", -np.inf)
+    assert has_children()
