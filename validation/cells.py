@@ -3,12 +3,14 @@
 import hashlib
 import importlib
 import importlib.metadata
+import importlib.util
 import inspect
 import json
 import os
 import platform
 import time
 import traceback
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +19,7 @@ import numpy as np
 
 import blackjax_automala
 
-from .measurements import chains, kernel, walnuts
+from .measurements import capped_runs, chains, kernel, walnuts
 from .samplers import load_factory
 from .targets.data import Unavailable
 
@@ -31,9 +33,12 @@ _MEASUREMENTS: dict[str, Any] = {
     "step_size_map": kernel.step_size_map,
     "path": kernel.path,
     "walnuts": walnuts.walnuts,
+    "peer_on_corpus": capped_runs.peer_on_corpus,
 }
 _MEASURING_CODE = ("targets", "metrics", "measurements", "samplers.py", "kernels.py")
-_LIBRARIES = ("jax", "jaxlib", "blackjax", "numpy", "scipy", "arviz")
+_LIBRARIES = ("jax", "jaxlib", "blackjax", "numpy", "scipy", "arviz", "stanli")
+_PEER_CODE = ("measurements/capped_runs.py", "measurements/stan_peers.py")
+_PEER_LIBRARIES = ("stanli", "nutpie", "arviz")
 
 
 class Cell(NamedTuple):
@@ -64,10 +69,30 @@ def provenance(seed: int, user_sampler: str | None) -> dict[str, Any]:
     for root in roots:
         for path in sorted(root.rglob("*.py")) if root.is_dir() else [root]:
             code.update(path.read_bytes())
-    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    versions = _versions(_LIBRARIES)
     versions["python"] = platform.python_version()
     versions["blackjax_automala"] = blackjax_automala.__version__
     return {"seed": seed, "code": code.hexdigest(), "versions": versions}
+
+
+def origin_of(cell: Cell, origin: dict[str, Any]) -> dict[str, Any]:
+    """A peer's run on the corpus outlives changes to our own sampler."""
+    if cell.measurement != "peer_on_corpus":
+        return origin
+    return {"seed": origin["seed"], **_peer_provenance()}
+
+
+@cache
+def _peer_provenance() -> dict[str, Any]:
+    code = hashlib.sha256()
+    for name in _PEER_CODE:
+        code.update((Path(__file__).parent / name).read_bytes())
+    return {"code": code.hexdigest(), "versions": _versions(_PEER_LIBRARIES)}
+
+
+def _versions(libraries: tuple[str, ...]) -> dict[str, str]:
+    installed = filter(importlib.util.find_spec, libraries)
+    return {name: importlib.metadata.version(name) for name in installed}
 
 
 def path_of(cell: Cell, origin: dict[str, Any], folder: Path) -> Path:
@@ -76,6 +101,7 @@ def path_of(cell: Cell, origin: dict[str, Any], folder: Path) -> Path:
 
 def load(cell: Cell, origin: dict[str, Any], folder: Path) -> dict[str, Any] | None:
     """Give the saved record. A damaged one counts as missing and is measured again."""
+    origin = origin_of(cell, origin)
     try:
         record = json.loads(path_of(cell, origin, folder).read_text())
         is_current = record["format_version"] == FORMAT_VERSION
@@ -89,6 +115,7 @@ def load(cell: Cell, origin: dict[str, Any], folder: Path) -> dict[str, Any] | N
 def measure(cell: Cell, origin: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Run a cell. Only a finished one is saved, so the others are tried again."""
     jax.config.update("jax_enable_x64", True)
+    origin = origin_of(cell, origin)
     seed = int(_digest([cell, origin["seed"]])[:7], 16)
     record = new_record(cell, origin, "done") | {"seed": seed}
     began = time.perf_counter()

@@ -52,6 +52,10 @@ def fetch(name: str) -> Path:
     )
 
 
+def is_listed(ending: str) -> bool:
+    return any(name.endswith(ending) for name in _checksums())
+
+
 def posteriordb_data(name: str) -> dict[str, Any]:
     with zipfile.ZipFile(fetch(f"posteriordb/data/data/{name}.json.zip")) as archive:
         return json.loads(archive.read(f"{name}.json"))
