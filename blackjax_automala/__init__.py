@@ -2,21 +2,23 @@
 
 from blackjax import GenerateSamplingAPI as _GenerateSamplingAPI
 
-from .adaptation._algorithm import WarmupInfo
+from ._version import __version__ as __version__
 from .adaptation._autohmc import autohmc_adaptation
 from .adaptation._automala import automala_adaptation
+from .adaptation._warmup import WarmupInfo
 from .mcmc import _autohmc
 from .mcmc._automala import as_top_level_api, build_kernel
-from .mcmc._info import AutoMALAInfo, RejectionReason
+from .mcmc._differentiation import forward_mode
+from .mcmc._info import AutoMALAInfo, RejectionReason, SamplingWarning
 from .mcmc._position import AutoMALAState, init
 from .mcmc._preconditioner import Preconditioner
-from .sampling._checkpoint import CheckpointError
-from .sampling._models import Model, from_numpyro, from_pymc
-from .sampling._result import SampleResult
-from .sampling._sample import sample
-from .sampling._warnings import SamplingWarning
-
-__version__ = "0.1.0"
+from .models._model import Model
+from .models._numpyro import from_numpyro
+from .models._pymc import from_pymc
+from .models._stan import from_stan
+from .results._result import SampleResult
+from .sample import sample
+from .storage._checkpoint import CheckpointError
 
 automala = _GenerateSamplingAPI(as_top_level_api, init, build_kernel)
 autohmc = _GenerateSamplingAPI(_autohmc.as_top_level_api, init, _autohmc.build_kernel)
@@ -37,8 +39,10 @@ __all__ = [
     "automala",
     "automala_adaptation",
     "build_kernel",
+    "forward_mode",
     "from_numpyro",
     "from_pymc",
+    "from_stan",
     "init",
     "sample",
 ]

@@ -1,57 +1,42 @@
-"""The round engine behind BlackJAX's `AdaptationAlgorithm` interface."""
+"""The warm-up of one chain as pure JAX, behind BlackJAX's `AdaptationAlgorithm`."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from blackjax.adaptation.base import AdaptationResults
 from blackjax.base import AdaptationAlgorithm
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..mcmc import _random
 from ..mcmc._arguments import check_positive
-from ..mcmc._arrays import LogDensityFn, PyTree, namespace
+from ..mcmc._arrays import (
+    LogDensityFn,
+    PyTree,
+    is_concrete,
+    standard_promotion,
+    varying_like,
+)
+from ..mcmc._info import AutoMALAInfo
 from ..mcmc._metric import InverseMassMatrix, factorise
-from ..mcmc._position import AutoMALAState, flatten_model, flatten_state
-from ..mcmc._programs import cached_jit, jitted_init
-from . import _rounds
-from ._rounds import Scheme, Warmup
-from ._schedule import Schedule, build_schedule, count_steps, round_lengths
+from ..mcmc._position import (
+    AutoMALAState,
+    FlatModel,
+    FlatState,
+    as_floating,
+    check_finite,
+    warn_of_gradient,
+)
+from ..mcmc._tracing import Density, cached_jit, flatten, trace_density
+from . import _step, _warmup
+from ._schedule import Schedule, build_schedule, count_steps, read_clock, round_lengths
+from ._step import Record
+from ._warmup import Scheme, Warmup, WarmupInfo, of_chain
 
 _NUM_TICKS = 100
-
-
-class WarmupInfo(NamedTuple):
-    """Summary of a warm-up, with one entry a round.
-
-    Attributes
-    ----------
-    num_steps
-        Transitions in the round.
-    step_size
-        The starting step size as tuned at the round's end.
-    acceptance_rate
-        Share of transitions that moved.
-    reversibility_rate
-        Share of the proposals past the Metropolis test that were not then refused by
-        the reversibility check. It is 1 in opening rounds, which skip the check.
-    num_gradient_evals
-        Gradients evaluated. The first round includes the one at the start.
-    num_exhausted_searches
-        Transitions rejected because a search reached `max_doublings`.
-    history
-        What `adaptation_info_fn` returned, with one entry a step; otherwise None.
-    """
-
-    num_steps: Array
-    step_size: Array
-    acceptance_rate: Array
-    reversibility_rate: Array
-    num_gradient_evals: Array
-    num_exhausted_searches: Array
-    history: Any = None
 
 
 class AdaptationState(NamedTuple):
@@ -59,6 +44,14 @@ class AdaptationState(NamedTuple):
 
     step_size: Array
     inverse_mass_matrix: Any
+
+
+class Chain(NamedTuple):
+    """One chain, perhaps in the middle of a block."""
+
+    state: FlatState
+    record: Record
+    warmup: Warmup
 
 
 def build_adaptation(
@@ -71,6 +64,7 @@ def build_adaptation(
     check_positive("initial_step_size", step_size)
     factorise(metric, "initial_inverse_mass_matrix")
 
+    @standard_promotion()
     def run(
         rng_key: Array,
         position: PyTree,
@@ -80,85 +74,147 @@ def build_adaptation(
     ) -> tuple[AdaptationResults, WarmupInfo]:
         num_steps = count_steps(num_steps, num_rounds, scheme.default_num_steps)
         schedule = build_schedule(num_steps, scheme.max_opening_rounds)
-        state = jitted_init(position, logdensity_fn)
+        density, data = trace_density(logdensity_fn, position)
+        state, given = cached_jit(_evaluate, density)(data, as_floating(position))
+        check_finite(given)
         # `blackjax.progress_bar` replaces `jax.lax.scan`, and needs a trace of its own.
-        options: tuple = (scheme, jax.lax.scan, None, None)
+        options: tuple = scheme, jax.lax.scan, None, None
         if adaptation_info_fn is not None:
-            options = (scheme, jax.lax.scan, adaptation_info_fn, num_steps)
-        program = cached_jit(_run, logdensity_fn, *options)
-        results, info = program(schedule, rng_key, state, step_size, metric)
-        return results, first_rounds(info, num_steps)
+            # It may read data of its own, so it too is traced anew.
+            fresh = lambda *given: adaptation_info_fn(*given)  # noqa: E731
+            options = scheme, jax.lax.scan, fresh, num_steps
+        program = cached_jit(_run, density, *options)
+        results, info, lacking = program(
+            data, schedule, rng_key, state, step_size, metric
+        )
+        warn_of_gradient(lacking)
+        return results, _first_rounds(info, num_steps)
 
     return AdaptationAlgorithm(run)
 
 
-def summarise(warmup: Warmup, schedule: Schedule) -> WarmupInfo:
-    """Give every row of the table, used or not."""
-    xp = namespace(warmup)
-    tallies = warmup.tallies
-    num_steps = xp.diff(schedule.round_ends, prepend=0)
-    num_irreversible = tallies.num_irreversible
-    return WarmupInfo(
-        num_steps=num_steps,
-        step_size=warmup.step_sizes,
-        acceptance_rate=tallies.num_accepted / xp.maximum(num_steps, 1),
-        reversibility_rate=1 - num_irreversible / xp.maximum(tallies.num_checked, 1),
-        num_gradient_evals=tallies.num_gradient_evals
-        + (xp.arange(len(num_steps)) == 0),
-        num_exhausted_searches=tallies.num_exhausted,
-    )
+def start_chain(scheme: Scheme, state: FlatState, step_size: Any, metric: Any) -> Chain:
+    warmup = _warmup.start(scheme, _with_axis(state), step_size, metric)
+    if warmup.learner.tuning.reparameterization is not None:
+        state = state._replace(original=state)
+    length = scheme.longest_block(state.position.size)
+    return Chain(state, _step.empty_record(state, length), warmup)
 
 
-def first_rounds(info: WarmupInfo, num_steps: int) -> WarmupInfo:
-    num_rounds = len(round_lengths(num_steps))
+def advance(
+    scheme: Scheme,
+    model: FlatModel,
+    schedule: Schedule,
+    rng_key: Array,
+    chain: Chain,
+    first: Array,
+    stop: Array,
+) -> tuple[Chain, AutoMALAInfo]:
+    """Take the steps from `first` to `stop`, all in one block. Learn if that ends."""
+    size, dtype = chain.state.position.size, chain.state.position.dtype
+    clock = read_clock(schedule, first, scheme.longest_block(size))
+    learner = chain.warmup.learner
+    model, tuning = _step.unpack(model, of_chain(learner.tuning, 0))
+    phase = of_chain(scheme.phase(learner, clock), 0)
 
-    def cut(column: Array) -> Array:
-        if isinstance(column, jax.core.Tracer):
-            return column[..., :num_rounds]
-        # Cutting on the host compiles nothing for a new number of rounds.
-        return jax.device_put(jax.device_get(column)[..., :num_rounds])
+    def take_step(step: Array, carry: tuple) -> tuple:
+        state, record, _ = carry
+        noise = scheme.recipe.draw(_random.fold_in(rng_key, step), size, dtype)
+        index = step - clock.block_start
+        state, info, row = _step.take_step(
+            scheme.recipe, model, noise, state, tuning, phase, index
+        )
+        return state, _step.write_row(record, row, index), info
 
-    table = jax.tree.map(cut, info._replace(history=None))
-    return table._replace(history=info.history)
+    def learn(chain: Chain) -> Chain:
+        warmup, states = _warmup.finish_block(
+            scheme.learn_in_trace, chain.warmup, *_with_axis(chain[:2]), clock
+        )
+        return varying_like(Chain(of_chain(states, 0), chain.record, warmup), chain)
+
+    carry = varying_like((*chain[:2], _blank_info(chain.state)), chain)
+    state, record, info = jax.lax.fori_loop(first, stop, take_step, carry)
+    chain = Chain(state, record, chain.warmup)
+    return jax.lax.cond(stop == clock.block_end, learn, lambda same: same, chain), info
 
 
 def _run(
-    logdensity_fn: LogDensityFn,
+    density: Density,
     scheme: Scheme,
     scan: Callable,
     info_fn: Callable | None,
     history_length: int | None,
+    data: list,
     schedule: Schedule,
     rng_key: Array,
-    state: AutoMALAState,
+    state: FlatState,
     step_size: Array,
     metric: InverseMassMatrix,
-) -> tuple[AdaptationResults, WarmupInfo]:
-    model = flatten_model(logdensity_fn, state.position)
-    warmup = _rounds.start(scheme, flatten_state(state), step_size, metric)
-    warmup = _rounds.varying(warmup, rng_key)
-    take_steps = partial(_rounds.take_steps, scheme, model, rng_key)
-    advance = partial(_rounds.advance, scheme, take_steps, schedule)
+) -> tuple[AdaptationResults, WarmupInfo, PyTree]:
+    model, longest = density.model(data), scheme.longest_block(state.position.size)
+    chain = varying_like(start_chain(scheme, state, step_size, metric), rng_key, data)
 
-    def tick(warmup: Warmup, index: Array) -> tuple[Warmup, None]:
+    def parameters(chain: Chain) -> dict[str, Any]:
+        return of_chain(scheme.parameters(chain.warmup.learner), 0)
+
+    def run_block(carry: tuple[Array, Chain]) -> tuple[Array, Chain]:
+        step, chain = carry
+        stop = read_clock(schedule, step, longest).block_end
+        return stop, advance(scheme, model, schedule, rng_key, chain, step, stop)[0]
+
+    def tick(carry: tuple[Array, Chain], index: Array) -> tuple[tuple, None]:
         whole, part = jnp.divmod(schedule.round_ends[-1], _NUM_TICKS)
-        return advance(warmup, whole * index + part * index // _NUM_TICKS), None
+        stop = whole * index + part * index // _NUM_TICKS
+        return jax.lax.while_loop(lambda carry: carry[0] < stop, run_block, carry), None
 
-    def record(warmup: Warmup, _: None) -> tuple[Warmup, Any]:
+    def observe(chain: Chain, step: Array) -> tuple[Chain, Any]:
         assert info_fn is not None
-        warmup, info = _rounds.advance_one(scheme, model, schedule, rng_key, warmup)
-        parameters = scheme.parameters(warmup.learner)
-        tuned = AdaptationState(*(parameters[name] for name in AdaptationState._fields))
-        return warmup, info_fn(model.to_state(warmup.state), info, tuned)
+        chain, info = advance(scheme, model, schedule, rng_key, chain, step, step + 1)
+        tuned = AdaptationState(*map(parameters(chain).get, AdaptationState._fields))
+        return chain, info_fn(model.to_state(chain.state), info, tuned)
 
-    if info_fn is None:
+    if history_length is None:
         # A fixed number of ticks lets a progress bar follow a warm-up of any length.
-        warmup, history = scan(
-            tick, warmup, jnp.arange(_NUM_TICKS, dtype=jnp.int32) + 1
-        )
+        ticks = jnp.arange(_NUM_TICKS, dtype=jnp.int32) + 1
+        (_, chain), history = scan(tick, (jnp.int32(0), chain), ticks)
     else:
-        warmup, history = scan(record, warmup, None, length=history_length)
-    results = AdaptationResults(
-        model.to_state(warmup.state), scheme.parameters(warmup.learner)
+        chain, history = scan(
+            observe, chain, jnp.arange(history_length, dtype=jnp.int32)
+        )
+    results = AdaptationResults(model.to_state(chain.state), parameters(chain))
+    info = of_chain(_warmup.summarise(chain.warmup), 0)._replace(history=history)
+    lacking = model.unflatten(jnp.where(chain.warmup.lacks_gradient, jnp.inf, 0))
+    return results, info, lacking
+
+
+def _evaluate(
+    density: Density, data: list, position: PyTree
+) -> tuple[FlatState, AutoMALAState]:
+    model = density.model(data)
+    state = model.evaluate(flatten(position, density.layout))
+    return state, model.to_state(state)
+
+
+def _blank_info(state: FlatState) -> AutoMALAInfo:
+    energy = jnp.zeros((), jnp.result_type(state.position, state.logdensity))
+    step, count = jnp.zeros((), state.position.dtype), jnp.int32(0)
+    return AutoMALAInfo(
+        energy, jnp.array(False), step, count, count, step, count, energy, energy
     )
-    return results, summarise(warmup, schedule)._replace(history=history)
+
+
+def _with_axis(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[None], tree)
+
+
+def _first_rounds(info: WarmupInfo, num_steps: int) -> WarmupInfo:
+    num_rounds = len(round_lengths(num_steps))
+
+    def cut(column: Array) -> Array:
+        if not is_concrete(column):
+            return column[:num_rounds]
+        # Cutting on the host compiles nothing for a new number of rounds.
+        return jax.device_put(np.asarray(column)[:num_rounds])
+
+    table = jax.tree.map(cut, info._replace(history=None))
+    return table._replace(history=info.history)

@@ -1,4 +1,7 @@
-"""The paper's Algorithm 3, after an opening that leaves bad starts."""
+"""The paper's Algorithm 3, after an opening that leaves bad starts.
+
+Each chain learns alone. The code runs in JAX or in NumPy, as its arrays do.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,22 +9,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.adaptation.mass_matrix import WelfordAlgorithmState, welford_algorithm
+import numpy as np
 from blackjax.base import AdaptationAlgorithm
-from blackjax.mcmc.metrics import LowRankInverseMassMatrix
-from jax import Array
+from blackjax.mcmc.metrics import LowRankInverseMassMatrix, Metric
 from jax.typing import ArrayLike
 
-from ..mcmc import _transition
 from ..mcmc._arguments import check_choice, check_count
-from ..mcmc._arrays import LogDensityFn, select
+from ..mcmc._arrays import LogDensityFn, matmul, namespace, select, varying_like
 from ..mcmc._automala import AutoMALARecipe
-from ..mcmc._info import AutoMALAInfo
-from ..mcmc._metric import factorise
-from ..mcmc._position import FlatModel, FlatState
-from ..mcmc._recipe import Tuning, fit_tuning
-from ..mcmc._transition import Checks
-from . import _opening
+from ..mcmc._metric import Factor, factorise, fit_to_position
+from ..mcmc._position import FlatState, usable_gradient
+from ..mcmc._recipe import Tuning
 from ._algorithm import build_adaptation
 from ._estimators import (
     assemble,
@@ -31,22 +29,31 @@ from ._estimators import (
     or_previous,
 )
 from ._schedule import Clock
+from ._step import Phase, Record
+from ._warmup import for_chains, informs_step_size, is_in_block
 
 _MAX_OPENING_ROUNDS = 8
+_VALUES_PER_BLOCK = 2**15
+
+
+class _Moments(NamedTuple):
+    count: Any
+    mean: Any
+    squares: Any  # about the mean: a vector, or a matrix for a dense metric
 
 
 class _Sums(NamedTuple):
-    """Streaming moments since the last retuning."""
+    """Over the transitions since the last retuning."""
 
-    draws: WelfordAlgorithmState
-    gradients: WelfordAlgorithmState
-    mean_step_size: Array
-    num_step_sizes: Array
+    draws: _Moments
+    gradients: _Moments
+    step_sizes: Any
+    num_step_sizes: Any
 
 
 class _Learner(NamedTuple):
     tuning: Tuning
-    metric: Array
+    metric: Any
     sums: _Sums
 
 
@@ -59,8 +66,6 @@ class AutoMALAScheme:
     num_unadjusted_steps: int = 1
 
     default_num_steps = 4094
-    splits_every_round = False
-    can_retune_in_numpy = False
 
     def __post_init__(self) -> None:
         check_choice("estimator", self.estimator, ("draws", "fisher"))
@@ -71,97 +76,129 @@ class AutoMALAScheme:
     def max_opening_rounds(self) -> int:
         return _MAX_OPENING_ROUNDS if self.schedule == "robust" else 0
 
-    def start(self, state: FlatState, step_size: Array, metric: Any) -> _Learner:
-        position = state.position
-        if metric is None:
-            metric = jnp.ones_like(position)
-        metric = jnp.asarray(metric, position.dtype)
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {}
+
+    def longest_block(self, size: int) -> int:
+        return max(16, min(256, _VALUES_PER_BLOCK // size))
+
+    def start(self, states: FlatState, step_size: Any, metric: Any) -> _Learner:
+        positions, xp = states.position, namespace(states)
+        (num_chains, size), dtype = positions.shape, positions.dtype
+        if metric is not None:
+            fit_to_position(factorise(metric), size, dtype)
+        metric = xp.asarray(xp.ones(size) if metric is None else metric, dtype)
         if metric.ndim == 1 and not self.is_diagonal:
-            metric = jnp.diag(metric)
-        tuning = fit_tuning(Tuning(step_size, factorise(metric)), position)
-        moments = WelfordAlgorithmState(
-            jnp.zeros_like(position), jnp.zeros_like(metric), jnp.int32(0)
-        )
-        sums = _Sums(moments, moments, jnp.zeros((), position.dtype), jnp.int32(0))
-        return _Learner(tuning, metric, sums)
+            metric = xp.diag(metric)
+        metric = xp.broadcast_to(metric, (num_chains, *metric.shape))
+        zeros = xp.zeros(num_chains, dtype)
+        step_sizes = xp.asarray(step_size, dtype) + zeros
+        tuning = Tuning(step_sizes, self._factorise(metric), zeros + 1, *[zeros] * 3)
+        moments = _Moments(zeros, xp.zeros_like(positions), xp.zeros_like(metric))
+        return _Learner(tuning, metric, _Sums(moments, moments, zeros, zeros))
 
-    def step(
-        self,
-        model: FlatModel,
-        rng_key: Array,
-        state: FlatState,
-        learner: _Learner,
-        step: Array,
-        clock: Clock,
-    ) -> tuple[FlatState, AutoMALAInfo, _Learner]:
-        noise = self.recipe.draw(rng_key, state.position.size, state.position.dtype)
-        # The opening uses its metric unmixed, so that every coordinate moves.
-        eta = jnp.where(clock.is_opening, 1, noise.extra[0])
-        noise = noise._replace(extra=jnp.stack([eta, noise.extra[1]]))
-        is_adjusted = step - clock.round_start >= self.num_unadjusted_steps
-        checks = Checks(
-            metropolis=is_adjusted,
-            reversibility=is_adjusted & ~clock.is_opening,
-            full_reverse_search=~clock.is_opening,
-        )
-        move = self.recipe.plan(noise, state, learner.tuning, checks)
-        cap = self.recipe.max_doublings
-        progress = _opening.search(model, move, cap, clock.is_opening)
-        state, info = _transition.finish(move, progress, cap)
-        return (
-            state,
-            info,
-            learner._replace(
-                sums=self._add(learner.sums, state, info, clock.is_opening)
-            ),
+    def phase(self, learner: _Learner, clock: Clock) -> Phase:
+        xp = namespace(clock)
+        left = self.num_unadjusted_steps - (clock.block_start - clock.round_start)
+        opening_steps = xp.asarray(clock.is_opening, xp.int32)
+        return for_chains(
+            Phase(opening_steps, left.astype(xp.int32), ~clock.is_opening),
+            len(learner.metric),
         )
 
-    def retune(self, learner: _Learner, clock: Clock) -> _Learner:
-        sums = learner.sums
-        step_size = or_previous(sums.mean_step_size, learner.tuning.step_size)
-        metric = self._estimate(sums, learner.metric, clock.is_opening)
-        factor = factorise(metric)
-        metric, factor = select(
-            factor.is_valid, (metric, factor), (learner.metric, learner.tuning.factor)
-        )
-        tuning = learner.tuning._replace(step_size=step_size, factor=factor)
-        return _Learner(tuning, metric, jax.tree.map(jnp.zeros_like, sums))
+    def learn(
+        self, learner: _Learner, states: FlatState, record: Record, clock: Clock
+    ) -> tuple[_Learner, FlatState]:
+        learner = learner._replace(sums=self._add(learner.sums, record, clock))
+        is_due = clock.block_end == clock.window_end
+        if namespace(record) is np:
+            return (self._retune(learner, clock) if is_due else learner), states
+
+        def retune(learner: _Learner) -> _Learner:
+            return varying_like(self._retune(learner, clock), learner)
+
+        return jax.lax.cond(is_due, retune, lambda same: same, learner), states
+
+    learn_in_trace = learn
+
+    def is_finished(self, learner: _Learner) -> bool:
+        return False
 
     def parameters(self, learner: _Learner) -> dict[str, Any]:
         step_size = learner.tuning.step_size
         return {"step_size": step_size, "inverse_mass_matrix": learner.metric}
 
-    def _add(
-        self, sums: _Sums, state: FlatState, info: AutoMALAInfo, is_opening: Array
-    ) -> _Sums:
-        update = welford_algorithm(self.is_diagonal)[1]
-        reverse = jnp.where(
-            info.reverse_step_size > 0, info.reverse_step_size, info.step_size
-        )
-        is_found = _opening.informs_step_size(info, state, is_opening)
-        count = sums.num_step_sizes + is_found
-        change = (info.step_size / 2 + reverse / 2 - sums.mean_step_size) / count
-        return _Sums(
-            update(sums.draws, state.position),
-            update(sums.gradients, state.gradient),
-            sums.mean_step_size + jnp.where(is_found, change, 0),
-            count,
-        )
+    def notes(self, learner: _Learner) -> list[str]:
+        return []
 
-    def _estimate(self, sums: _Sums, previous: Array, is_opening: Array) -> Array:
-        count = sums.draws.sample_size
-        of_draws, of_gradients = (
-            moments.m2 / jnp.maximum(count - 1, 1)
-            for moments in (sums.draws, sums.gradients)
-        )
-        uses_fisher = is_opening | (self.estimator == "fisher")
-        diagonal = (lambda array: array) if self.is_diagonal else jnp.diagonal
-        fisher = fisher_variances(diagonal(of_draws), diagonal(of_gradients))
-        variances = jnp.where(uses_fisher, fisher, diagonal(of_draws))
-        variances = or_previous(variances, diagonal(previous))
+    def _retune(self, learner: _Learner, clock: Clock) -> _Learner:
+        xp, sums = namespace(learner), learner.sums
+        mean_step_size = sums.step_sizes / xp.maximum(sums.num_step_sizes, 1)
+        step_size = or_previous(mean_step_size, learner.tuning.step_size)
         if self.is_diagonal:
-            return variances
+            metric = self._variances(sums, learner.metric, clock.is_opening)
+        else:
+            estimate = jax.vmap(self._dense_metric, (0, 0, None))
+            metric = estimate(sums, learner.metric, clock.is_opening)
+        tuning = learner.tuning._replace(
+            step_size=step_size, factor=self._factorise(metric)
+        )
+        return _Learner(tuning, metric, jax.tree.map(xp.zeros_like, sums))
 
+    def _factorise(self, metrics: Any) -> Factor:
+        if self.is_diagonal:
+            return Factor(metrics**0.5, metrics[:, 0] > 0)
+        return jax.vmap(factorise)(metrics)
+
+    def _add(self, sums: _Sums, record: Record, clock: Clock) -> _Sums:
+        xp, statistics = namespace(record), record.statistics
+        is_filled = is_in_block(record, clock)
+        forward, reverse = statistics.step_size, statistics.reverse_step_size
+        both = forward / 2 + xp.where(reverse > 0, reverse, forward) / 2
+        is_found = is_filled & informs_step_size(record, clock.is_opening)
+        dtype = sums.step_sizes.dtype
+        return _Sums(
+            self._merge(sums.draws, record.positions, is_filled),
+            self._merge(sums.gradients, usable_gradient(record.gradients), is_filled),
+            sums.step_sizes + xp.sum(xp.where(is_found, both, 0), axis=1, dtype=dtype),
+            sums.num_step_sizes + xp.sum(is_found, axis=1, dtype=dtype),
+        )
+
+    def _merge(self, moments: _Moments, rows: Any, is_filled: Any) -> _Moments:
+        """Welford's update for a batch. A frozen coordinate gets exactly zero."""
+        xp = namespace(rows)
+        count = moments.count + xp.sum(is_filled, dtype=rows.dtype)
+        origin = xp.where(moments.count[:, None] > 0, moments.mean, rows[:, 0])
+        before = xp.where(is_filled[:, None], rows - origin[:, None], 0)
+        shift = xp.sum(before, axis=1) / count[:, None]
+        after = before - shift[:, None]
+        if self.is_diagonal:
+            squares = xp.sum(before * after, axis=1)
+        else:
+            squares = matmul(before.mT, after)
+        return _Moments(count, origin + shift, moments.squares + squares)
+
+    def _variances(self, sums: _Sums, previous: Any, is_opening: Any) -> Any:
+        xp = namespace(sums)
+        degrees = xp.maximum(sums.draws.count - 1, 1)[..., None]
+        of_draws, of_gradients = (moments.squares / degrees for moments in sums[:2])
+        fisher = fisher_variances(of_draws, of_gradients)
+        uses_fisher = is_opening | (self.estimator == "fisher")
+        return or_previous(xp.where(uses_fisher, fisher, of_draws), previous)
+
+    def _dense_metric(self, sums: _Sums, previous: Any, is_opening: Any) -> Any:
+        """For one chain, in JAX."""
+        count = sums.draws.count
+        of_draws, of_gradients = (
+            m.squares / jnp.maximum(count - 1, 1) for m in sums[:2]
+        )
+        draws, gradients = (
+            m._replace(squares=jnp.diagonal(m.squares)) for m in sums[:2]
+        )
+        diagonal = sums._replace(draws=draws, gradients=gradients)
+        variances = self._variances(diagonal, jnp.diagonal(previous), is_opening)
+        uses_fisher = is_opening | (self.estimator == "fisher")
         scale = jnp.sqrt(variances)
         outer = scale * scale[:, None]
         values, vectors = jnp.linalg.eigh(of_draws / outer)
@@ -173,7 +210,8 @@ class AutoMALAScheme:
         dense = assemble(scale, values, vectors)
         is_supported = (count >= 2 * len(scale) + 4) & jnp.all(jnp.isfinite(dense))
         is_supported &= jnp.all(jnp.diagonal(of_draws) > 0)
-        return jnp.where(is_supported, dense, jnp.diag(variances))
+        metric = jnp.where(is_supported, dense, jnp.diag(variances))
+        return jnp.where(factorise(metric).is_valid, metric, previous)
 
 
 def automala_adaptation(
@@ -236,7 +274,7 @@ def automala_adaptation(
         num_unadjusted_steps,
     )
     metric = initial_inverse_mass_matrix
-    if isinstance(metric, LowRankInverseMassMatrix):
+    if isinstance(metric, LowRankInverseMassMatrix | Metric):
         raise ValueError("initial_inverse_mass_matrix must be a vector or a matrix.")
     if is_mass_matrix_diagonal and metric is not None and jnp.ndim(metric) == 2:
         raise ValueError(

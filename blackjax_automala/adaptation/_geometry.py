@@ -1,223 +1,164 @@
-"""autoHMC's metric, fitted to recent draws and gradients and checked on held-out ones."""
+"""autoHMC's metric, fitted to draws and gradients and checked on held-out ones."""
 
-import math
 from typing import Any, NamedTuple
 
-from blackjax.mcmc.metrics import LowRankInverseMassMatrix
-from jax import Array
+import numpy as np
 
-from ..mcmc._arrays import matmul, namespace, select
-from ..mcmc._metric import Factor
-from ._control import for_each, repeat
-from ._estimators import (
-    LOG_MAGNITUDE_VARIANCE,
-    assemble,
-    fisher_spectrum,
-    log_magnitude,
-    or_previous,
-)
+from ._estimators import fisher_spectrum, or_previous
+from ._history import Draws, centred
 
 _MAX_DENSE_SIZE = 100
-_MAX_LOW_RANK_SIZE = 5000
 _RANK = 16
 # On a straight slope the gradient has no spread, and this share of it stands in.
 _LEAST_BEND = 1e-3
-_NEARLY_NORMAL = 1.5
-_THRESHOLDS = (math.inf, 3.2, 1.6, 0.8, 0.4, 0.2, 0.0)
+_THRESHOLDS = np.array([np.inf, 3.2, 1.6, 0.8, 0.4, 0.2, 0.1, 0.0])
+# A diagonal metric whose Fisher divergence is below this needs no rotation.
+_NEGLIGIBLE = 1e-3
 
 
 class Geometry(NamedTuple):
     """The metric `S (I + basis diag(values - 1) basis') S`, with `S = diag(scale)`."""
 
-    scale: Array
-    basis: Array
-    values: Array
-
-    @property
-    def is_dense(self) -> bool:
-        return len(self.values) == len(self.scale)
+    scale: Any
+    basis: Any
+    values: Any
 
 
 class Fit(NamedTuple):
+    """A metric fitted to the rows that are not held out, and its score on the others."""
+
     geometry: Geometry
-    extent: Array  # the largest deviation in the metric's units; 1 on a normal target
-    is_nearly_normal: Array
-    scale_variation: Array  # the largest variance of a coordinate's log local scale
-    spreads: Array  # the mean absolute deviation of each coordinate
+    threshold: float
+    # For each axis, its deviation over its deviation given all others; 1 at best.
+    misfit: np.ndarray
+
+    @property
+    def loss(self) -> float:
+        """Squares, since the worst axis sets the cost."""
+        loss = float(np.sum(self.misfit**2 - 1))
+        return loss if np.isfinite(loss) else np.inf
 
 
-def diagonal_geometry(scale: Array) -> Geometry:
-    xp = namespace(scale)
-    size = len(scale)
-    rank = (
-        size if size <= _MAX_DENSE_SIZE else _RANK if size <= _MAX_LOW_RANK_SIZE else 0
-    )
-    basis = xp.eye(size, rank, dtype=scale.dtype)
-    return Geometry(scale, basis, xp.ones(rank, scale.dtype))
+def rank_for(size: int) -> int:
+    return size if size <= _MAX_DENSE_SIZE else _RANK
 
 
-def to_factor(geometry: Geometry) -> Factor:
-    xp = namespace(geometry)
-    factor = Factor(geometry.scale, xp.array(True))
-    stretch = xp.sqrt(geometry.values) - 1
-    if geometry.is_dense:
-        return factor._replace(dense=matmul(geometry.basis * stretch, geometry.basis.T))
-    if stretch.size:
-        return factor._replace(basis=geometry.basis, stretch=stretch)
-    return factor
-
-
-def to_inverse_mass_matrix(geometry: Geometry) -> Any:
-    if geometry.is_dense:
-        return assemble(geometry.scale, geometry.values, geometry.basis)
-    if geometry.values.size:
-        return LowRankInverseMassMatrix(*geometry)
-    return geometry.scale**2
-
-
-def fit(
-    previous: Geometry, rows: Array, local_scale: Array, is_used: Array, is_late: Array
-) -> Fit:
-    """Fit to the rows marked `is_used`, of which `is_late` marks the later half.
-
-    Here and below, `rows` has the axes (draws or gradients, row, coordinate). Treating
-    both in one array halves the code that XLA has to compile.
-    """
-    xp = namespace(rows)
-    subsets = xp.stack([is_used, is_used & is_late, is_used & ~is_late]).astype(
-        rows.dtype
-    )
-    subsets /= xp.maximum(xp.sum(subsets, axis=1, keepdims=True), 1)
-    weights = subsets[0]
-    variation = _scale_variation(rows[1] * local_scale, weights)
-    # Where a local scale is right, this product mirrors the draw as on a normal target.
-    rows = xp.stack([rows[0], rows[1] * local_scale**2])
-    # Shifting by a used row first makes a frozen coordinate come out as exactly zero.
-    origin = rows[:, xp.argmax(is_used)]
-    rows = xp.where(is_used[:, None], rows - origin[:, None], 0)
-    rows -= matmul(weights, rows)[:, None]
+def fisher_scale(
+    x: np.ndarray, g: np.ndarray, slope: np.ndarray, previous: np.ndarray
+) -> np.ndarray:
+    """From centred rows. It is exact for independent normals, from any two points."""
     # Heavy tails disturb the mean absolute deviation less than they do the variance.
-    spreads = matmul(weights, xp.abs(rows))
-    bend = xp.maximum(spreads[1], _LEAST_BEND * xp.abs(origin[1]))
-    scale = xp.sqrt(or_previous(spreads[0] / bend, previous.scale**2))
-    rows *= _inverse_and_itself(scale)
+    spread, bend = np.abs(x).mean(axis=-2), np.abs(g).mean(axis=-2)
+    bend = np.maximum(bend, _LEAST_BEND * np.abs(slope))
+    return np.sqrt(or_previous(spread / bend, np.asarray(previous, float) ** 2))
 
-    geometry = diagonal_geometry(scale)
-    if geometry.values.size:
-        rotated = _fit_rotation(geometry, rows, subsets)
-        is_finite = xp.all(xp.isfinite(rotated.basis * rotated.values))
-        geometry = select(is_finite, rotated, geometry)
 
-    extents = _extents(geometry, rows, weights)
-    log_widening = _log_widening(geometry, extents[: len(scale)])
-    taken_up = xp.append(log_widening, matmul(log_widening, geometry.basis**2))
-    return Fit(
-        geometry._replace(scale=scale * xp.exp(log_widening)),
-        xp.max(extents * xp.exp(-taken_up)),
-        xp.max(extents) < _NEARLY_NORMAL,
-        variation,
-        or_previous(spreads[0], scale),
+def fit(draws: Draws, previous_scale: np.ndarray) -> Fit:
+    """Keep as many of the correlations as carry over to the held-out rows."""
+    x, g = (centred(rows, draws.chains) for rows in draws[:2])
+    scale = fisher_scale(x, g, np.median(draws.gradients[::16], axis=0), previous_scale)
+    x /= scale
+    g *= scale
+    size, is_held_out = len(scale), draws.is_held_out
+    rank = rank_for(size)
+    geometry, threshold = Geometry(scale, np.eye(size, rank), np.ones(rank)), np.inf
+    if 2 <= is_held_out.sum() <= len(x) - 2 and np.vdot(
+        x + g, x + g
+    ) > _NEGLIGIBLE * len(x):
+        values, basis = _decompose(x[~is_held_out], g[~is_held_out], rank)
+        x, g = x[is_held_out], g[is_held_out]
+        shrunk = _shrink(values, _THRESHOLDS[:, None])
+        losses = np.log(_total(x, basis, 1 / shrunk) * _total(g, basis, shrunk))
+        best = np.argmin(np.where(np.isnan(losses), np.inf, losses))
+        if best > 0:
+            geometry, threshold = (
+                Geometry(scale, basis, shrunk[best]),
+                _THRESHOLDS[best],
+            )
+    x, g = _rotate(geometry, x, g)
+    return Fit(geometry, threshold, 1 + np.pi / 4 * np.abs(x + g).mean(axis=0) ** 2)
+
+
+def refine(found: Fit, draws: Draws) -> tuple[Geometry, float]:
+    """Refit to all rows. Also give the largest deviation in the metric's units."""
+    geometry = found.geometry
+    x, g = (centred(rows, draws.chains) for rows in draws[:2])
+    x /= geometry.scale
+    g *= geometry.scale
+    if np.isfinite(found.threshold):
+        values, basis = _decompose(x, g, len(geometry.values))
+        if np.isfinite(basis * values).all():
+            geometry = Geometry(geometry.scale, basis, _shrink(values, found.threshold))
+    x, g = _rotate(geometry, x, g)
+    extents = _extents(x, g)
+    # A hierarchical scale has large gradients, so its Fisher scale is far below the range
+    # that it must cross. It moves halfway there, unless that would undo a correlation.
+    squares = geometry.basis**2
+    involvement = squares @ np.log(geometry.values) ** 2
+    widening = np.log(np.maximum(extents, 1)) * np.exp(-involvement) / 2
+    along = _extents(x @ geometry.basis, g @ geometry.basis) / np.exp(
+        widening @ squares
+    )
+    extent = max(np.max(extents / np.exp(widening)), np.max(along), 1)
+    return geometry._replace(scale=geometry.scale * np.exp(widening)), extent
+
+
+def linear_gradients(geometry: Geometry, draws: Draws) -> np.ndarray:
+    """The gradients that a normal target with this covariance would have."""
+    x = centred(draws.positions, draws.chains) / geometry.scale
+    x += (x @ geometry.basis * (1 / geometry.values - 1)) @ geometry.basis.T
+    return draws.gradients - centred(draws.gradients, draws.chains) - x / geometry.scale
+
+
+def _rotate(
+    geometry: Geometry, x: np.ndarray, g: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    is_used = geometry.values != 1
+    if not is_used.any():
+        return x, g
+    basis, root = geometry.basis[:, is_used], np.sqrt(geometry.values[is_used])
+    return (
+        x + (x @ basis * (1 / root - 1)) @ basis.T,
+        g + (g @ basis * (root - 1)) @ basis.T,
     )
 
 
-def _inverse_and_itself(factors: Array) -> Array:
-    """Gradients change units inversely to draws."""
-    xp = namespace(factors)
-    return xp.stack([1 / factors, factors])[:, None]
+def _total(rows: np.ndarray, basis: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """The sum of squares after each row of `gains` is applied along the basis."""
+    along = np.sum((rows @ basis) ** 2, axis=0)
+    return max(np.vdot(rows, rows) - along.sum(), 0) + gains @ along
 
 
-def _fit_rotation(geometry: Geometry, rows: Array, subsets: Array) -> Geometry:
-    """Fit all rows and each half; keep the eigenvalues that carry over between halves."""
-    xp = namespace(rows)
-    thresholds = xp.array(_THRESHOLDS, subsets.dtype)
-
-    def decompose(weights: Array) -> tuple[Array, Array]:
-        if geometry.is_dense:
-            return fisher_spectrum(*matmul(rows.mT * weights, rows))
-        subspace = _most_unequal_subspace(rows, weights, len(geometry.values))
-        within = matmul(rows, subspace)
-        values, vectors = fisher_spectrum(*matmul(within.mT * weights, within))
-        return values, matmul(subspace, vectors)
-
-    def held_out_loss(values: Array, basis: Array, weights: Array) -> Array:
-        """The Fisher divergence for each threshold, up to the metric's overall scale."""
-        shrunk = _shrink(values, thresholds[:, None])
-        along = matmul(weights, matmul(rows, basis) ** 2)
-        total = matmul(xp.sum(rows**2, axis=2), weights)
-        across = xp.maximum(total - xp.sum(along, axis=1), 0)
-        inside = xp.sum(xp.stack([1 / shrunk, shrunk], axis=1) * along, axis=2)
-        return xp.sum(xp.log(across + inside), axis=1)
-
-    values, bases = for_each(decompose, subsets)
-    losses = for_each(held_out_loss, values[1:], bases[1:], subsets[:0:-1]).sum(axis=0)
-    best = xp.argmin(xp.where(xp.isnan(losses), xp.inf, losses))
-    return geometry._replace(
-        basis=bases[0], values=_shrink(values[0], thresholds[best])
-    )
+def _decompose(
+    x: np.ndarray, g: np.ndarray, rank: int
+) -> tuple[np.ndarray, np.ndarray]:
+    if rank == x.shape[1]:
+        return fisher_spectrum(x.T @ x, g.T @ g)
+    # Span the directions in which the two covariances differ most. On a standard normal a
+    # draw and its gradient cancel, so what is left of their sum is a good start.
+    index = np.arange(len(x) * rank, dtype=float).reshape(len(x), rank)
+    subspace = (x + g).T @ np.sin(index**2 / 7 + 1)
+    for _ in range(4):
+        subspace = np.linalg.qr(x.T @ (x @ subspace) - g.T @ (g @ subspace))[0]
+    x, g = x @ subspace, g @ subspace
+    values, vectors = fisher_spectrum(x.T @ x, g.T @ g)
+    return values, subspace @ vectors
 
 
-def _shrink(values: Array, threshold: Array) -> Array:
+def _shrink(values: np.ndarray, threshold: Any) -> np.ndarray:
     """Send log eigenvalues below `threshold` to zero and leave large ones almost whole."""
-    xp = namespace(values)
-    logs = xp.log(values)
-    return xp.exp(xp.where(xp.abs(logs) > threshold, logs - threshold**2 / logs, 0))
+    logs = np.log(values)
+    return np.exp(np.where(np.abs(logs) > threshold, logs - threshold**2 / logs, 0))
 
 
-def _most_unequal_subspace(rows: Array, weights: Array, rank: int) -> Array:
-    """Span the directions in which the two covariances differ most."""
-    xp = namespace(rows)
-    both, signed = rows.reshape(-1, rows.shape[2]), xp.append(weights, -weights)
+def _extents(x: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """The deviation of each column, as the lesser of two estimates.
 
-    def iterate(basis: Array) -> Array:
-        return xp.linalg.qr(matmul(both.T, signed[:, None] * matmul(both, basis)))[0]
-
-    # On a standard normal, a draw and its gradient cancel. What is left is a good start.
-    probe = xp.sqrt(weights)[:, None] * _probe(len(weights), rank, rows)
-    start = matmul((rows[0] + rows[1]).T, probe)
-    return repeat(4, iterate, start)
-
-
-def _extents(geometry: Geometry, rows: Array, weights: Array) -> Array:
-    """Deviations in the metric's units, along the axes and then the eigenvectors.
-
-    Each is the lesser of two estimates. The sample's own spread is noisy, which inflates
-    a maximum over many directions. The spread over the gradient's pull towards the
-    centre is exact on a normal target. It stays near 1 across a funnel, where long
-    trajectories gain little, and is large along a curved ridge, where they gain much.
+    The sample's own spread is noisy, which inflates a maximum over many directions. The
+    spread over the gradient's pull towards the centre is exact on a normal target. It
+    stays near 1 across a funnel, where long trajectories gain little, and is large along
+    a curved ridge, where they gain much.
     """
-    xp = namespace(rows)
-    along = matmul(rows, geometry.basis)
-    gains = _inverse_and_itself(xp.sqrt(geometry.values))
-    on_axes = rows + matmul(along * (gains - 1), geometry.basis.T)
-    x, g = xp.concatenate([on_axes, along * gains], axis=2)
-    spread, pull = matmul(weights, xp.stack([xp.abs(x), xp.sign(x) * g]))
-    by_ratio = xp.sqrt(spread / xp.abs(pull))
-    extents = xp.fmin(spread * (xp.pi / 2) ** 0.5, by_ratio)
-    return or_previous(extents, xp.ones_like(extents))
-
-
-def _log_widening(geometry: Geometry, extents: Array) -> Array:
-    """Move each scale halfway, in logs, to the spread of its draws.
-
-    A hierarchical scale has large gradients, so its Fisher scale is far below the range
-    that it must cross. A coordinate that takes part in a strong correlation stays, since
-    scaling it would undo that fit.
-    """
-    xp = namespace(extents)
-    involvement = matmul(geometry.basis**2, xp.log(geometry.values) ** 2)
-    return xp.log(xp.maximum(extents, 1)) * xp.exp(-involvement) / 2
-
-
-def _scale_variation(gradients: Array, weights: Array) -> Array:
-    """The variance of the log magnitudes, beyond that of a normal variable."""
-    xp = namespace(gradients)
-    logs = log_magnitude(gradients)
-    mean, square = matmul(weights, xp.stack([logs, logs**2]))
-    return xp.max(square - mean**2) - LOG_MAGNITUDE_VARIANCE
-
-
-def _probe(rows: int, columns: int, like: Array) -> Array:
-    """A fixed matrix with no structure that draws could share."""
-    xp = namespace(like)
-    index = xp.arange(rows * columns, dtype=like.dtype).reshape(rows, columns)
-    return xp.sin(index**2 / 7 + 1)
+    spread, pull = np.abs(x).mean(axis=0), np.mean(np.sign(x) * g, axis=0)
+    extents = np.fmin(spread * (np.pi / 2) ** 0.5, np.sqrt(spread / np.abs(pull)))
+    return or_previous(extents, np.ones_like(extents))

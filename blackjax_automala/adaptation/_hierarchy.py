@@ -1,155 +1,248 @@
-"""Find the coordinates whose scale follows others, from draws and their gradients.
+"""Find one layer of children and their parents, from draws and gradients alone."""
 
-A gradient's magnitude is about the inverse of the local scale. So its logarithm is
-regressed on the one or two coordinates that explain it best.
-"""
+from typing import NamedTuple
 
-import math
+import numpy as np
 
-from jax import Array
+from ..mcmc._reparameterization import NUM_PARENTS, Layer
+from . import _springs
 
-from ..mcmc import _local_scales
-from ..mcmc._arrays import matmul, namespace
-from ..mcmc._local_scales import LocalScales
-from ._control import branch, sum_by_group
-from ._estimators import LOG_MAGNITUDE_MEAN, LOG_MAGNITUDE_VARIANCE, log_magnitude
-
-# The search compares every pair of coordinates.
-MAX_SIZE = 1000
-# A parent must explain this much variance of a log scale, on top of what chance would.
-_LEAST_EXPLAINED = 0.03
-_SIGNIFICANCE = 5.0
-# A scale that is this many deviations below its mean at both ends of the child's range
-# marks a curved ridge. Taken for a neck, its arms would be all but frozen.
-_RIDGE_ENDS = -0.25
+# Each coordinate is compared with every other up to this many pairs, and beyond them with
+# those that fit the metric worst. That keeps the cost linear in the dimension.
+_SCALE_PAIRS, _MEAN_PAIRS = 10**7, 10**6
+_LEAST_CANDIDATES = 64
+# A parent of the mean must explain this share of what is left of a child's gradient.
+_LEAST_EXPLAINED = 0.08
+# A coordinate that explains this much, summed over others, is a parent and not a child.
+_HUB = 0.7
 
 
-def fit(rows: Array, weights: Array) -> LocalScales:
-    """`rows` holds draws and gradients. The scales have a mean of 1 over the draws."""
-    xp = namespace(rows)
-    columns = xp.stack([rows[0], -log_magnitude(rows[1])])
-    means = matmul(weights, columns)
-    x, y = xp.where(weights[:, None] > 0, columns - means[:, None], 0)
-    inverse = xp.nan_to_num(matmul(weights, x**2) ** -0.5, posinf=0)
-    cross = matmul((x * inverse).T * weights, y)
-    cross *= 1 - xp.eye(len(cross), dtype=cross.dtype)
-    # Most models have no such coordinates, and are spared the rest of the work.
-    return branch(
-        xp.max(cross**2) > _LEAST_EXPLAINED + _chance(weights, len(cross)),
-        lambda: _fit_children(x, y, means, inverse, cross, weights),
-        lambda: _local_scales.constant(means[0]),
-        rows,
+class _Evidence(NamedTuple):
+    """For each coordinate, the two others that best predict its precision."""
+
+    parents: np.ndarray
+    slopes: np.ndarray
+    strength: np.ndarray  # the share of variance that the first explains; 0 for chance
+    bends: np.ndarray  # whether the first moves its mean, by its square, instead
+
+
+def standardise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A centre and a deviation for each column, which far draws do not disturb."""
+    low, centre, high = np.quantile(x, [0.16, 0.5, 0.84], axis=0)
+    return centre, np.where(high > low, (high - low) / 2, 1)
+
+
+def find_layer(
+    x: np.ndarray, gradients: np.ndarray, linear: np.ndarray, misfit: np.ndarray
+) -> Layer | None:
+    """`linear` holds the gradients that the metric predicts, and `misfit` its failure."""
+    centre, unit = standardise(x)
+    z, g = (x - centre) / unit, gradients * unit
+    # A coordinate is the more global, the more the others pin it down.
+    rank = np.median(np.abs(g), axis=0)
+    suspects = np.argsort(-np.maximum(_ranks(rank), _ranks(misfit)), kind="stable")
+    evidence = _screen(z, g, linear * unit, _first(suspects, _SCALE_PAIRS))
+    children = _choose_children(evidence, z.shape[1])
+    if not children.size:
+        return None
+
+    suspects = _first(suspects, _MEAN_PAIRS)
+    picks, gains = _mean_parents(z, g, evidence, children, suspects, 2, rank)
+    votes = np.bincount(picks.ravel(), gains.ravel() ** 2, len(unit))
+    children = children[votes[children] < _HUB]
+    if not children.size:
+        return None
+    suspects = np.setdiff1d(suspects, children)
+    picks, gains = _mean_parents(z, g, evidence, children, suspects, NUM_PARENTS - 2)
+
+    scale_parents = evidence.parents[:, children]
+    has_second = (evidence.slopes[1, children] != 0) & ~np.isin(
+        scale_parents[1], children
     )
-
-
-def _fit_children(
-    x: Array, y: Array, means: Array, inverse: Array, cross: Array, weights: Array
-) -> LocalScales:
-    """Predict the log scales `y` from the draws `x`, both centred on their `means`."""
-    xp = namespace(x)
-    parents, slopes = _choose_parents(x * inverse, cross, weights)
-    slopes *= inverse[parents]
-    scales = _local_scales.constant(means[0])._replace(parents=parents, slopes=slopes)
-    line = _local_scales.predict(scales, x)
-    gain, cap, deviation = _fit_cap(line, y, weights)
-    log_wide = gain * xp.minimum(line, cap)
-    wide = xp.exp(log_wide)
-
-    # A neck is followed well past the draws. Wide regions are not, since a scale that
-    # is too large there slows every coordinate.
-    low, high = gain * xp.min(line, axis=0), gain * xp.max(line, axis=0)
-    intercept = -gain * _local_scales.predict(scales, means[0])
-    levels = xp.stack([intercept, 2 * low - high, xp.minimum(gain * cap, high + 1)])
-    numbers = xp.vstack([gain * slopes, levels - xp.log(matmul(weights, wide))])
-
-    is_child = xp.all(xp.isfinite(numbers), axis=0) & (gain > 0)
-    tie = _log_spread(x, wide, weights) - means[1] - 2 * LOG_MAGNITUDE_MEAN
-    ends = _width_at_ends(x, log_wide, weights) / deviation
-    is_child &= _pays(tie, deviation, is_child, parents[0]) & (
-        sum_by_group(xp.where(is_child, ends - _RIDGE_ENDS, 0), parents[0]) > 0
+    is_used = np.vstack([np.ones_like(has_second), has_second, gains > 0])
+    parents = np.where(is_used, np.vstack([scale_parents, picks]), scale_parents[0])
+    width = max(2, np.flatnonzero(is_used.any(axis=1))[-1] + 1)
+    parents, is_used = parents[:width], is_used[:width]
+    family = _springs.Family(
+        np.ascontiguousarray(z[:, children].T),
+        np.ascontiguousarray(g[:, children].T),
+        z.T[parents.T] * is_used.T[..., None],
+        (evidence.slopes[:, children] * is_used[:2]).T,
+        2 * unit[parents[:2]].T,
+        evidence.bends[children],
     )
-    numbers = xp.where(is_child, numbers, 0)
-    return LocalScales(parents, numbers[:2], *numbers[2:])
+    return _as_layer(_springs.fit(family), children, parents, is_used, centre, unit)
 
 
-def _chance(weights: Array, size: int) -> Array:
-    """A bound on the variance that an unrelated coordinate appears to explain."""
-    return _SIGNIFICANCE * LOG_MAGNITUDE_VARIANCE * math.log(size) * weights.max()
+def _screen(
+    z: np.ndarray, g: np.ndarray, linear: np.ndarray, suspects: np.ndarray
+) -> _Evidence:
+    """Regress three signs of a hierarchy on each suspect, and keep the clearest.
 
-
-def _choose_parents(x: Array, cross: Array, weights: Array) -> tuple[Array, Array]:
-    """Forward selection among standardised draws. Matrices have axes (parent, child)."""
-    xp = namespace(x)
-    chance = _chance(weights, len(cross))
-    least = _LEAST_EXPLAINED + chance
-    # A coordinate that could be either takes the role with the stronger evidence.
-    as_child, as_parent = xp.max(cross**2, axis=0), xp.max(cross**2, axis=1)
-    is_child = as_child > xp.maximum(least, as_parent)
-    cross = xp.where(is_child[:, None], 0, cross)
-
-    first, alone = _best(cross**2, cross)
-    overlap = matmul(x.T * weights, x[:, first])
-    room = 1 - overlap**2
-    added = xp.where(~is_child[:, None] & (room > 0.05), cross - overlap * alone, 0)
-    room = xp.maximum(room, 0.05)
-    second, (slope, shared, explained) = _best(
-        added**2 / room, xp.stack([added / room, overlap, added**2 / room])
-    )
-    slope = xp.where(explained > chance / 2, slope, 0)
-    parents = xp.stack([first, second])
-    slopes = xp.stack([alone - shared * slope, slope])
-    return parents, xp.where(is_child & (alone**2 > least), slopes, 0)
-
-
-def _fit_cap(line: Array, y: Array, weights: Array) -> Array:
-    """Fit `gain * min(line, cap)`: the data bound a scale however wide its prior is.
-
-    Gives the gain, the cap and the deviation of the fitted values.
+    The log magnitude of a gradient shows a strong funnel. Its excess over the linear
+    prediction shows a weak one, and what that prediction leaves shows a bend.
     """
-    xp = namespace(line)
-    # No cap, then -1 to 1.5 deviations. A constant array here would break the enclosing
-    # branch under vmap within shard_map.
-    index = xp.arange(7, dtype=y.dtype)[:, None]
-    caps = xp.where(index == 0, xp.inf, (index - 3) / 2)
-    caps = caps * xp.sqrt(matmul(weights, line**2))
-    capped = xp.minimum(line, caps[:, None])
-    mean, square, cross = matmul(weights, xp.stack([capped, capped**2, capped * y]))
-    gains = cross / xp.maximum(square - mean**2, 1e-3 * square[0])
-    penalty = xp.where(xp.isinf(caps), 0, 2 * LOG_MAGNITUDE_VARIANCE * xp.max(weights))
-    explained = gains * cross
-    return _best(explained - penalty, xp.stack([gains, caps, xp.sqrt(explained)]))[1]
+    count, size = z.shape
+    features = np.clip(z[:, suspects], -4, 4)
+    features -= features.mean(axis=0)
+    own = _springs.own_terms(z.T)
+    residuals = (g - linear).T
+    for term in own.swapaxes(0, 1):
+        residuals -= term * (np.sum(term * residuals, 1) / np.sum(term**2, 1))[:, None]
+    excess = residuals.T * linear / np.mean(linear**2, axis=0)
+    limit = 5 * np.abs(excess).mean(axis=0)
+    squares = features**2 - np.mean(features**2, axis=0)
+    squares -= features * np.sum(squares * features, 0) / np.sum(features**2, 0)
+    signs = (
+        (2 * np.log(np.abs(g) + 1e-150), features),
+        (np.clip(excess, -limit, limit), features),
+        (g - linear, squares),
+    )
+    chance = 1.5 * (2 * np.log(len(suspects)) + 6) / count
+    found = [_two_best(y, h, suspects, chance) for y, h in signs]
+    parents, slopes, strengths = (np.array(field) for field in zip(*found, strict=True))
+    # The excess saturates where the magnitude is clear, and then gives too small a slope.
+    is_clear = (strengths[0] > 0.25) & (strengths[0] > strengths[2])
+    kind = np.where(is_clear, 0, np.argmax(strengths * [[1], [1], [0.6]], axis=0))
+    index, bends = np.arange(size), kind == 2
+    slopes = np.where(bends, 0, slopes[kind, :, index].T)
+    return _Evidence(parents[kind, :, index].T, slopes, strengths[kind, index], bends)
 
 
-def _log_spread(x: Array, wide: Array, weights: Array) -> Array:
-    """The mean log distance from the centre, which the narrowest draws locate best."""
-    xp = namespace(x)
-    total, moment = matmul(weights, xp.stack([wide**-2, x * wide**-2]))
-    return matmul(weights, log_magnitude(x - moment / total))
+def _two_best(
+    y: np.ndarray, features: np.ndarray, suspects: np.ndarray, chance: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Forward selection of two features for each column of `y`."""
+    y = np.nan_to_num(y - y.mean(axis=0), posinf=0, neginf=0)
+    lengths = np.linalg.norm(y, axis=0) + 1e-150
+    norms = np.linalg.norm(features, axis=0)
+    h = np.nan_to_num(features / norms).astype(np.float32)
+    cross = (y / lengths).astype(np.float32).T @ h
+    cross[suspects, np.arange(len(suspects))] = 0
+    index, first = np.arange(len(cross)), np.argmax(np.abs(cross), axis=1)
+    # A parent of many needs less evidence from each.
+    is_sure = cross[index, first] ** 2 > chance
+    is_known = np.bincount(first[is_sure], minlength=len(suspects)) >= 3
+    least = np.where(is_known, chance / 4, chance).astype(np.float32)
+    first = np.argmax(cross**2 / least, axis=1)
+    alone = cross[index, first]
+    strength = np.where(alone**2 > least[first], alone**2, 0)
+
+    chosen, inverse = np.unique(first, return_inverse=True)
+    overlap = (h[:, chosen].T @ h)[inverse]
+    room = np.maximum(1 - overlap**2, 0.05)
+    added = cross - overlap * alone[:, None]
+    added[suspects, np.arange(len(suspects))] = 0
+    second = np.argmax(added**2 / room, axis=1)
+    added, room, overlap = (rows[index, second] for rows in (added, room, overlap))
+    slope = np.where(added**2 / room > chance * (1 - alone**2), added / room, 0)
+    slopes = (
+        np.array([alone - overlap * slope, slope]) * lengths / norms[[first, second]]
+    )
+    return suspects[[first, second]], np.nan_to_num(slopes), strength
 
 
-def _width_at_ends(x: Array, log_wide: Array, weights: Array) -> Array:
-    """The log scale, less its mean, at the wider end of each coordinate's range."""
-    xp = namespace(x)
-    sides = xp.maximum(xp.stack([x, -x]), 0) ** 2
-    at_ends = matmul(weights, sides * log_wide) / matmul(weights, sides)
-    return xp.max(at_ends, axis=0) - matmul(weights, log_wide)
+def _choose_children(evidence: _Evidence, size: int) -> np.ndarray:
+    """A coordinate that could be either takes the role with the stronger evidence."""
+    strength, first = evidence.strength, evidence.parents[0]
+    as_parent = np.bincount(first, strength**2, size)
+    is_child = strength**2 > as_parent
+    return np.flatnonzero(is_child & ~is_child[first])
 
 
-def _pays(tie: Array, deviation: Array, is_child: Array, parent: Array) -> Array:
-    """Weigh the variation of a scale against the correlation that following it disturbs.
+def _mean_parents(
+    z: np.ndarray,
+    g: np.ndarray,
+    evidence: _Evidence,
+    children: np.ndarray,
+    suspects: np.ndarray,
+    count: int,
+    rank: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Forward selection, with each row weighted as the child's precision suggests.
 
-    `tie` is the log of a coordinate's spread over its spread given all others. Errors in
-    local scales are magnified by that ratio. Children of one parent are judged together,
-    since to rescale only some of a correlated group is worse than all or none.
+    Gives the parents and the share that each explains, with the axes (slot, child). With
+    `rank`, a parent must outrank its child.
     """
-    xp = namespace(tie)
-    excess = xp.where(is_child, tie - 0.5 - 1.75 * deviation, 0)
-    of_group = sum_by_group(excess, parent)
-    return (of_group < 0) & (excess < 1.5)
+    picks, gains = (
+        np.zeros((count, len(children)), int),
+        np.zeros((count, len(children))),
+    )
+    if not suspects.size:
+        return picks, gains
+    first, second = (z[:, parents[children]] for parents in evidence.parents)
+    slopes = evidence.slopes[:, children]
+    root = np.exp(np.clip(slopes[0] * first + slopes[1] * second, -40, 40) / 2)
+    h, left, basis = z[:, suspects], g[:, children] / root, []
+    room = (root**2).T @ h**2
+    floor, index = 1e-9 * room, np.arange(len(children))
+    is_barred = suspects == children[:, None]
+    if rank is not None:
+        is_barred |= rank[suspects] < rank[children, None]
+
+    def take(column: np.ndarray) -> None:
+        nonlocal left, room
+        before = np.linalg.norm(column, axis=0)
+        for other in basis:
+            column = column - other * np.einsum("nc,nc->c", other, column)
+        norm = np.linalg.norm(column, axis=0)
+        basis.append(np.where(norm > 1e-7 * before, column / norm, 0))
+        left = left - basis[-1] * np.einsum("nc,nc->c", basis[-1], left)
+        room = room - (basis[-1] * root).T.dot(h) ** 2
+
+    own, bend = z[:, children], first**2 * evidence.bends[children]
+    for column in (root, root * own, root * first, root * bend):
+        take(column)
+    for column in (1 / root, own / root, root * second * (slopes[1] != 0)):
+        take(column)
+    least = max(_LEAST_EXPLAINED, 3 * np.log(len(suspects) + 5) / len(z))
+    is_open, total = (
+        np.ones(len(children), bool),
+        np.sum(g[:, children] ** 2 / root**2, 0),
+    )
+    for slot in range(count):
+        explained = ((left * root).T @ h) ** 2 / np.where(room > floor, room, np.inf)
+        best = np.argmax(np.where(is_barred, 0, explained), axis=1)
+        squares = np.sum(left**2, axis=0)
+        share = np.where(is_barred[index, best], 0, explained[index, best] / squares)
+        is_open &= (share > least) & (squares > 1e-12 * total)
+        if not is_open.any():
+            break
+        picks[slot], gains[slot] = suspects[best], np.where(is_open, share, 0)
+        take(root * h[:, best])
+    return picks, gains
 
 
-def _best(scores: Array, values: Array) -> tuple[Array, Array]:
-    """Give the row of each column's highest score, and the values in that row."""
-    xp = namespace(scores)
-    row = xp.argmax(scores, axis=0).astype(xp.int32)
-    return row, values[..., row, xp.arange(len(row))]
+def _as_layer(
+    fitted: _springs.Fitted,
+    children: np.ndarray,
+    parents: np.ndarray,
+    is_used: np.ndarray,
+    centre: np.ndarray,
+    unit: np.ndarray,
+) -> Layer:
+    per_unit = is_used / unit[parents]
+    fields = (
+        parents,
+        fitted.slopes * per_unit[:2],
+        fitted.levels,
+        fitted.means * np.vstack([per_unit, np.ones(len(children))]),
+        fitted.bend * per_unit[0] ** 2,
+    )
+
+    def spread(field: np.ndarray) -> np.ndarray:
+        whole = np.zeros((*field.shape[:-1], len(unit)), field.dtype)
+        whole[..., children] = field
+        return whole
+
+    is_child = spread(np.ones(len(children), bool))
+    parents, *numbers = map(spread, fields)
+    return Layer(is_child, parents, centre, unit, *numbers)
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    return np.argsort(np.argsort(values))
+
+
+def _first(suspects: np.ndarray, num_pairs: int) -> np.ndarray:
+    return suspects[: max(_LEAST_CANDIDATES, num_pairs // len(suspects))]

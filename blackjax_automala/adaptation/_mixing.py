@@ -1,56 +1,46 @@
-"""How much mixing with the identity pays, judged by jumps per gradient."""
+"""What the transitions themselves say: how large a step fits, and how well chains mix."""
 
-from typing import NamedTuple
+import numpy as np
 
-import jax.numpy as jnp
-from jax import Array
+from ._history import Draws
+from ._step import Record
+from ._warmup import informs_step_size
 
-from ..mcmc._arrays import namespace
-
-_CANDIDATES = (0.0, 0.125, 0.25, 0.5)
-_MAX_TRIAL_PROBABILITY = 0.25
-_MAX_TRIAL_COST_SHARE = 0.2
-_MIN_TRIALS = 20
-_MIN_GAIN = 1.1
-_MAX_SQUARED_JUMP = 4.0
+_TARGET_ENERGY_RANGE = 0.5
 
 
-class Evidence(NamedTuple):
-    """Sums over transitions: row 0 with the metric, and row 1 with the identity."""
-
-    counts: Array
-    costs: Array
-    jumps: Array
-
-
-def no_evidence(position: Array) -> Evidence:
-    zeros = jnp.zeros(2, position.dtype)
-    return Evidence(zeros, zeros, jnp.zeros((2, position.size), position.dtype))
-
-
-def add(evidence: Evidence, used_identity: Array, jump: Array, cost: Array) -> Evidence:
-    """`jump` is in units of each coordinate's spread. A cap keeps outliers from ruling."""
-    rows = jnp.stack([~used_identity, used_identity]).astype(jump.dtype)
-    return Evidence(
-        evidence.counts + rows,
-        evidence.costs + rows * cost,
-        evidence.jumps + rows[:, None] * jnp.fmin(jump**2, _MAX_SQUARED_JUMP),
+def step_size_error(record: Record, step_size: float) -> float:
+    """The log of the factor by which the base step should change."""
+    statistics = record.statistics
+    # The energy error grows as the square of the step.
+    correction = np.clip(
+        np.log(_TARGET_ENERGY_RANGE / statistics.energy_range) / 2, -1, 1
     )
+    errors = np.log(statistics.step_size / step_size) + correction
+    errors = errors[informs_step_size(record, False) & np.isfinite(errors)]
+    if not errors.size:
+        return 0.0
+    if abs(median := float(np.median(errors))) > 1:
+        return median
+    # A base step that is too large costs only abandoned trials, so a stay in a narrow
+    # region may pull it down less than a wide region pulls it up.
+    return float(np.clip(errors, -0.7, 1).mean())
 
 
-def trial_probability(evidence: Evidence) -> Array:
-    """Try the identity often, unless that would take much of the warm-up's gradients."""
-    with_metric, with_identity = (evidence.costs + 1) / (evidence.counts + 1)
-    affordable = _MAX_TRIAL_COST_SHARE * with_metric / with_identity
-    return jnp.minimum(_MAX_TRIAL_PROBABILITY, affordable)
+def slowest(draws: Draws) -> tuple[float, float]:
+    """The largest correlation of one transition with the next, and its margin of error.
 
-
-def best_probability(evidence: Evidence) -> Array:
-    """Serve the slowest coordinate best. Mixing has to win by a margin."""
-    xp = namespace(evidence)
-    candidates = xp.array(_CANDIDATES, evidence.costs.dtype)
-    shares = xp.stack([1 - candidates, candidates], 1) / xp.maximum(evidence.counts, 1)
-    rates = xp.min(shares @ evidence.jumps, axis=1) / (shares @ evidence.costs)
-    best = xp.argmax(rates)
-    pays = (rates[best] > _MIN_GAIN * rates[0]) & (evidence.counts[1] >= _MIN_TRIALS)
-    return xp.where(pays, candidates[best], 0)
+    Bounded values keep far draws from ruling.
+    """
+    follows = draws.chains[1:] == draws.chains[:-1]
+    if follows.sum() < 8:
+        return 1.0, 1.0
+    x = draws.positions - np.median(draws.positions[::2], axis=0)
+    x = np.tanh(x / (2 * np.abs(x).mean(axis=0)))
+    jumps = np.mean(np.diff(x, axis=0)[follows] ** 2, axis=0)
+    correlation = np.max(np.nan_to_num(1 - jumps / (2 * x.var(axis=0)), nan=1))
+    correlation = float(np.clip(correlation, 0, 1))
+    margin = np.sqrt((1 - correlation**2) * 2 * np.log(2 * x.shape[1]) / follows.sum())
+    root = 1 / np.diff(draws.steps)[follows].mean()
+    least = max(correlation - margin, 0) ** root
+    return least, correlation**root - least

@@ -1,6 +1,6 @@
 """Which round a warm-up step belongs to."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -21,15 +21,16 @@ class Schedule(NamedTuple):
 
 
 class Clock(NamedTuple):
-    """The window of steps between two retunings."""
+    """The block of steps that is taken next, within its window and its round."""
 
     round: Array
     round_start: Array
     round_end: Array
-    window_start: Array
+    block_start: Array
+    block_end: Array
     window_end: Array
     is_opening: Array
-    schedule: Schedule
+    num_steps: Array
 
 
 def round_lengths(num_steps: int) -> list[int]:
@@ -67,8 +68,8 @@ def build_schedule(num_steps: int, max_opening_rounds: int) -> Schedule:
     return Schedule(padded, np.asarray(ends[num_opening_rounds]))
 
 
-def read_clock(schedule: Schedule, step: Array, splits_every_round: bool) -> Clock:
-    """Locate `step`. Rounds of the opening are always split into windows."""
+def read_clock(schedule: Schedule, step: Any, longest_block: int) -> Clock:
+    """Locate `step`. A window is a round, or a part of one in the opening."""
     xp = namespace(schedule, step)
     ends = xp.asarray(schedule.round_ends)
     is_past = ends <= step
@@ -76,14 +77,17 @@ def read_clock(schedule: Schedule, step: Array, splits_every_round: bool) -> Clo
     end = xp.min(xp.where(is_past, ends[-1], ends))
     is_opening = step < schedule.opening_end
     split = xp.maximum(_SHORTEST_WINDOW, -((start - end) // _WINDOWS_PER_ROUND))
-    length = xp.where(is_opening | splits_every_round, split, end - start)
+    length = xp.where(is_opening, split, end - start)
     window_start = step - (step - start) % length
+    window_end = xp.minimum(window_start + length, end)
+    block_start = step - (step - window_start) % longest_block
     return Clock(
         round=xp.sum(is_past, dtype=xp.int32),
         round_start=start,
         round_end=end,
-        window_start=window_start,
-        window_end=xp.minimum(window_start + length, end),
+        block_start=block_start,
+        block_end=xp.minimum(block_start + longest_block, window_end),
+        window_end=window_end,
         is_opening=is_opening,
-        schedule=schedule,
+        num_steps=ends[-1],
     )

@@ -15,6 +15,16 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise ValueError(f"Unknown {name} {value!r}. Choose one of {listed}.")
 
 
+def refuse_integrator(given: tuple, adaptation: str) -> None:
+    """BlackJAX's warm-ups pass an integrator to `build_kernel`."""
+    if given:
+        raise TypeError(
+            "build_kernel takes no integrator or other positional argument. BlackJAX's "
+            "window_adaptation tunes by the acceptance rate, which the step-size search "
+            f"keeps high at any step size. Use blackjax_automala.{adaptation}."
+        )
+
+
 def check_count(name: str, value: object, minimum: int = 1) -> None:
     is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not is_integer or value < minimum:  # type: ignore[operator]

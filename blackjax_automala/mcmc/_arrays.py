@@ -1,17 +1,25 @@
 """Small array and pytree helpers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 T = TypeVar("T")
 PyTree = Any
 LogDensityFn = Callable[[PyTree], ArrayLike]
+
+
+@contextmanager
+def standard_promotion() -> Iterator[None]:
+    """Our arithmetic relies on JAX's default rules, whichever the caller has chosen."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def namespace(*trees: PyTree) -> Any:
@@ -26,6 +34,14 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """Choose between two pytrees of one structure."""
     xp = namespace(condition, if_true, if_false)
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
+
+
+def cast_floats(tree: T, dtype: DTypeLike) -> T:
+    def cast(leaf: Any) -> Array:
+        is_floating = jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.asarray(leaf, dtype if is_floating else None)
+
+    return jax.tree.map(cast, tree)
 
 
 def computed_once(values: Array) -> Array:

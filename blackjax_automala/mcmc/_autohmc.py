@@ -5,18 +5,34 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from . import _recipe
-from ._arguments import check_choice, check_count, check_positive, check_probability
-from ._arrays import LogDensityFn
+from . import _recipe, _reparameterization
+from ._arguments import (
+    check_choice,
+    check_count,
+    check_positive,
+    check_probability,
+    refuse_integrator,
+)
+from ._arrays import LogDensityFn, is_concrete, standard_promotion
 from ._criteria import KINDS, build_criterion
 from ._info import AutoMALAInfo, RejectionReason
-from ._metric import InverseMassMatrix, factorise, mix_with_identity, with_local_scales
+from ._metric import (
+    InverseMassMatrix,
+    Metric,
+    as_array,
+    factorise,
+    mix_with_identity,
+    read_metric,
+    with_local_scales,
+)
 from ._position import AutoMALAState, FlatState, init
 from ._recipe import Noise, Tuning
+from ._reparameterization import NUM_COLUMNS, Reparameterization
 from ._search import DEFAULT_MAX_DOUBLINGS
 from ._trajectory import phase_point
 from ._transition import Checks, Move
@@ -38,6 +54,9 @@ class AutoHMCRecipe:
     def draw(self, rng_key: Array, size: int, dtype: DTypeLike) -> Noise:
         return _recipe.draw_noise(rng_key, size, dtype)
 
+    def interpret(self, noise: Noise) -> Noise:
+        return noise
+
     def plan(
         self, noise: Noise, state: FlatState, tuning: Tuning, checks: Checks
     ) -> Move:
@@ -49,7 +68,14 @@ class AutoHMCRecipe:
         stretch = jnp.where(1 - choice < tuning.long_probability, _LONG_FACTOR, 1)
         num_steps = jnp.maximum(1, jnp.round(stretch * mean_steps * (0.5 + length)))
 
-        chances = jnp.array([tuning.identity_probability, tuning.long_probability])
+        # Where steps are all but exact, a small error is no sign of a small step.
+        frequency = eta * tuning.frequency
+        criterion = build_criterion(KINDS[self.criterion], noise.log_a, noise.log_b)
+        lower = jnp.where(frequency > 0, -jnp.inf, criterion.lower)
+
+        chances = jnp.array(
+            [tuning.identity_probability, tuning.long_probability, tuning.frequency]
+        )
         is_in_range = (mean_steps > 0) & (mean_steps <= _MAX_NUM_INTEGRATION_STEPS)
         is_in_range &= jnp.all((chances >= 0) & (chances <= 1))
         start = phase_point(state, noise.momentum)
@@ -59,12 +85,13 @@ class AutoHMCRecipe:
             factor=mix_with_identity(tuning.factor, eta),
             step_size=step_size,
             num_steps=num_steps.astype(jnp.int32),
-            criterion=build_criterion(KINDS[self.criterion], noise.log_a, noise.log_b),
+            criterion=criterion._replace(lower=lower),
             log_uniform=noise.log_uniform,
             checks=checks,
             fault=jnp.where(
                 is_in_range, fault, RejectionReason.INVALID_PARAMETER.value
             ),
+            frequency=frequency,
         )
 
 
@@ -73,7 +100,9 @@ def uses_identity(noise: Noise, tuning: Tuning) -> Array:
 
 
 def build_kernel(
-    *, criterion: str = "energy_range", max_doublings: int = DEFAULT_MAX_DOUBLINGS
+    *unsupported: Any,
+    criterion: str = "energy_range",
+    max_doublings: int = DEFAULT_MAX_DOUBLINGS,
 ) -> Callable[..., tuple[AutoMALAState, AutoMALAInfo]]:
     """Build an autoHMC kernel.
 
@@ -92,8 +121,10 @@ def build_kernel(
     Callable
         ``kernel(rng_key, state, logdensity_fn, step_size, inverse_mass_matrix,
         num_integration_steps=8, identity_probability=0.0, long_probability=0.0,
-        local_scales=None)``, which returns the next state and an `AutoMALAInfo`.
+        local_scales=None, frequency=0.0, reparameterization=None)``,
+        which returns the next state and an `AutoMALAInfo`.
     """
+    refuse_integrator(unsupported, "autohmc_adaptation")
     recipe = AutoHMCRecipe(criterion, max_doublings)
 
     def kernel(
@@ -106,14 +137,18 @@ def build_kernel(
         identity_probability: ArrayLike = 0.0,
         long_probability: ArrayLike = 0.0,
         local_scales: ArrayLike | None = None,
+        frequency: ArrayLike = 0.0,
+        reparameterization: ArrayLike | None = None,
     ) -> tuple[AutoMALAState, AutoMALAInfo]:
         tuning = _checked_tuning(
             step_size,
-            inverse_mass_matrix,
+            read_metric(inverse_mass_matrix, state.position),
             num_integration_steps,
             identity_probability,
             long_probability,
             local_scales,
+            frequency,
+            reparameterization,
         )
         return _recipe.step(recipe, rng_key, state, logdensity_fn, tuning, Checks())
 
@@ -128,6 +163,8 @@ def as_top_level_api(
     identity_probability: ArrayLike = 0.0,
     long_probability: ArrayLike = 0.0,
     local_scales: ArrayLike | None = None,
+    frequency: ArrayLike = 0.0,
+    reparameterization: ArrayLike | None = None,
     **options: Any,
 ) -> SamplingAlgorithm:
     """Create an autoHMC sampler. `autohmc(...)` calls this.
@@ -139,8 +176,8 @@ def as_top_level_api(
     step_size
         The leapfrog step from which each search starts, after a random jitter.
     inverse_mass_matrix
-        As for `blackjax.hmc`: a vector, a matrix or a `LowRankInverseMassMatrix` over
-        the flattened position. None is the identity. It is factorised once, here.
+        As for `blackjax.hmc`: a vector, a matrix, a `LowRankInverseMassMatrix` or a
+        Euclidean `Metric` over the flattened position. None is the identity.
     num_integration_steps
         Mean number of leapfrog steps, not necessarily whole. Each transition draws its
         own between half and one and a half times this. A search that halves the step
@@ -155,6 +192,13 @@ def as_top_level_api(
         ``i`` is ``(j, k, a, b, c, low, high)``, and multiplies the scale of coordinate
         ``i`` by ``exp(clip(a * x[j] + b * x[k] + c, low, high))``. A row of zeros has no
         effect, and the coordinates that others follow must have such rows.
+    frequency
+        Between 0 and 1. At 0 the steps are leapfrog's. At 1 they are altered to be exact
+        on a normal target whose covariance is the metric. Above 0 the search only halves.
+    reparameterization
+        The change of variables that `autohmc_adaptation` learned, as an array with one
+        row a coordinate. The other parameters then refer to the new coordinates. States
+        are always in the user's.
     **options
         The options of `autohmc.build_kernel`.
 
@@ -164,19 +208,28 @@ def as_top_level_api(
     >>> state = algorithm.init(jnp.zeros(3))
     >>> state, info = jax.jit(algorithm.step)(jax.random.key(0), state)
     """
+    # A Metric does not know its size, so the kernel reads it once it has a position.
+    is_deferred = isinstance(inverse_mass_matrix, Metric)
     tuning = _checked_tuning(
         step_size,
-        inverse_mass_matrix,
+        None if is_deferred else inverse_mass_matrix,
         num_integration_steps,
         identity_probability,
         long_probability,
         local_scales,
+        frequency,
+        reparameterization,
     )
+    arguments: tuple = (*tuning[:5], None, *tuning[5:])
+    if is_deferred:
+        arguments = step_size, inverse_mass_matrix, *tuning[2:5], local_scales
+        arguments += frequency, reparameterization
     return build_sampling_algorithm(
-        build_kernel(**options), init, logdensity_fn, kernel_args=tuple(tuning)
+        build_kernel(**options), init, logdensity_fn, kernel_args=arguments
     )
 
 
+@standard_promotion()
 def _checked_tuning(
     step_size: ArrayLike,
     inverse_mass_matrix: InverseMassMatrix,
@@ -184,12 +237,40 @@ def _checked_tuning(
     identity_probability: ArrayLike,
     long_probability: ArrayLike,
     local_scales: ArrayLike | None,
+    frequency: ArrayLike,
+    reparameterization: Any,
 ) -> Tuning:
     check_positive("step_size", step_size)
     check_positive("num_integration_steps", num_integration_steps)
     check_probability("identity_probability", identity_probability)
     check_probability("long_probability", long_probability)
+    check_probability("frequency", frequency)
     factor = with_local_scales(factorise(inverse_mass_matrix), local_scales)
+    change, is_valid = _checked_reparameterization(reparameterization)
+    if not is_concrete(is_valid):
+        factor = factor._replace(is_valid=factor.is_valid & is_valid)
+    probabilities = identity_probability, long_probability
     return Tuning(
-        step_size, factor, num_integration_steps, identity_probability, long_probability
+        step_size, factor, num_integration_steps, *probabilities, frequency, change
     )
+
+
+def _checked_reparameterization(table: Any) -> tuple[Reparameterization | None, Any]:
+    if table is None or isinstance(table, Reparameterization):
+        return table, True
+    if not isinstance(table, np.ndarray | Array):
+        table = as_array(table, "reparameterization must be None or an array")
+    if table.ndim != 2 or table.shape[1] != NUM_COLUMNS:
+        raise ValueError(
+            f"reparameterization needs shape (d, {NUM_COLUMNS}), but has {table.shape}."
+        )
+    if is_concrete(table) and not (table := np.asarray(table)).any():
+        return None, True
+    change = _reparameterization.from_table(table)
+    is_valid = _reparameterization.is_invertible(change)
+    if is_concrete(is_valid) and not is_valid:
+        raise ValueError(
+            "reparameterization is not an invertible change of variables. Pass it as "
+            "autohmc_adaptation or sample returned it."
+        )
+    return change, is_valid

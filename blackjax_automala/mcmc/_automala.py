@@ -15,12 +15,24 @@ from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from . import _preconditioner, _recipe
-from ._arguments import check_choice, check_count, check_positive, check_probability
+from . import _preconditioner, _random, _recipe
+from ._arguments import (
+    check_choice,
+    check_count,
+    check_positive,
+    check_probability,
+    refuse_integrator,
+)
 from ._arrays import LogDensityFn
 from ._criteria import KINDS, NO_SEARCH, build_criterion
 from ._info import AutoMALAInfo
-from ._metric import InverseMassMatrix, factorise, mix_with_identity
+from ._metric import (
+    InverseMassMatrix,
+    Metric,
+    factorise,
+    mix_with_identity,
+    read_metric,
+)
 from ._position import AutoMALAState, FlatState, init
 from ._preconditioner import Preconditioner
 from ._recipe import Noise, Tuning
@@ -47,8 +59,11 @@ class AutoMALARecipe:
         law = _preconditioner.resolve(self.preconditioner)
         beta_key = rng_key
         if (law.alpha, law.beta) != (1, 1):
-            rng_key, beta_key = jax.random.split(rng_key)
-        noise = _recipe.draw_noise(rng_key, size, dtype)
+            rng_key, beta_key = jax.random.split(_random.as_threefry(rng_key))
+        return self.interpret(_recipe.draw_noise(rng_key, size, dtype), beta_key)
+
+    def interpret(self, noise: Noise, beta_key: Any = None) -> Noise:
+        law = _preconditioner.resolve(self.preconditioner)
         branch, value, kernel_choice = noise.extra
         eta = _preconditioner.draw_eta(law, beta_key, branch, value)
         return noise._replace(extra=jnp.stack([eta, kernel_choice]))
@@ -75,7 +90,7 @@ class AutoMALARecipe:
 
 
 def build_kernel(
-    *,
+    *unsupported: Any,
     preconditioner: str | Preconditioner = "mixture",
     criterion: str = "asymmetric",
     mala_probability: float = 0.0,
@@ -110,6 +125,7 @@ def build_kernel(
         ``is_adjusted=False`` takes the paper's unadjusted step: it accepts any finite
         proposal, and does not preserve the target.
     """
+    refuse_integrator(unsupported, "automala_adaptation")
     recipe = AutoMALARecipe(preconditioner, criterion, mala_probability, max_doublings)
 
     def kernel(
@@ -122,7 +138,8 @@ def build_kernel(
         is_adjusted: ArrayLike = True,
     ) -> tuple[AutoMALAState, AutoMALAInfo]:
         check_positive("step_size", step_size)
-        tuning = Tuning(step_size, factorise(inverse_mass_matrix))
+        metric = read_metric(inverse_mass_matrix, state.position)
+        tuning = Tuning(step_size, factorise(metric))
         is_adjusted = jnp.asarray(is_adjusted, bool)
         checks = Checks(is_adjusted, is_adjusted, bool(full_reverse_search))
         return _recipe.step(recipe, rng_key, state, logdensity_fn, tuning, checks)
@@ -146,8 +163,8 @@ def as_top_level_api(
         The leapfrog step from which each search starts. The `step_size` of
         `blackjax.mala` is half its square.
     inverse_mass_matrix
-        As for `blackjax.hmc`: a vector, a matrix or a `LowRankInverseMassMatrix` over
-        the flattened position. None is the identity. It is factorised once, here.
+        As for `blackjax.hmc`: a vector, a matrix, a `LowRankInverseMassMatrix` or a
+        Euclidean `Metric` over the flattened position. None is the identity.
     **options
         The options of `build_kernel`.
 
@@ -158,9 +175,12 @@ def as_top_level_api(
     >>> state, info = jax.jit(algorithm.step)(jax.random.key(0), state)
     """
     check_positive("step_size", step_size)
+    metric: Any = inverse_mass_matrix
+    if not isinstance(metric, Metric):
+        metric = factorise(metric)
     return build_sampling_algorithm(
         build_kernel(**options),
         init,
         logdensity_fn,
-        kernel_args=(step_size, factorise(inverse_mass_matrix)),
+        kernel_args=(step_size, metric),
     )

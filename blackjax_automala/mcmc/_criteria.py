@@ -37,6 +37,7 @@ class Criterion(NamedTuple):
     kind: ArrayLike
     lower: Array
     upper: Array
+    max_num_steps: ArrayLike = REFINEMENT_LIMITS[1]
 
     @property
     def keeps_fit(self) -> ArrayLike:
@@ -81,5 +82,5 @@ def keeps_duration(criterion: Criterion, errors: EnergyErrors, search: Search) -
     run into the same edge of the support.
     """
     limit = jnp.where(search.exponent & 1, *REFINEMENT_LIMITS)
-    is_affordable = 2 * search.num_steps <= limit
+    is_affordable = 2 * search.num_steps <= jnp.minimum(limit, criterion.max_num_steps)
     return (criterion.kind == ENERGY_RANGE) & jnp.isfinite(errors.last) & is_affordable

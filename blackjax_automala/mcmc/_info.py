@@ -1,4 +1,4 @@
-"""What a transition reports."""
+"""What a transition reports, and the warning about a run."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -16,14 +16,14 @@ class RejectionReason(IntEnum):
     METROPOLIS = 2
     """The Metropolis test failed."""
     NON_FINITE = 3
-    """The proposal, its log density or its gradient is not finite."""
+    """The proposal or its log density is not finite."""
     SEARCH_EXHAUSTED = 4
     """A search reached `max_doublings`: the density is flat, or has a jump here."""
     INVALID_STATE = 5
-    """The current position, log density or gradient is not finite."""
+    """The current position or log density is not finite."""
     INVALID_METRIC = 6
-    """`inverse_mass_matrix` is not finite and positive definite, or `local_scales` is
-    not a valid table."""
+    """`inverse_mass_matrix` is not finite and positive definite, or `local_scales` or
+    `reparameterization` is not a valid table."""
     INVALID_STEP_SIZE = 7
     """`step_size` is not finite and positive."""
     INVALID_PARAMETER = 8
@@ -66,3 +66,12 @@ class AutoMALAInfo(NamedTuple):
     num_integration_steps: Array
     energy: Array
     energy_error: Array
+
+    @property
+    def is_divergent(self) -> Array:
+        """Whether no step size fitted. A trial that diverges is only halved."""
+        return self.rejection_reason == RejectionReason.SEARCH_EXHAUSTED.value
+
+
+class SamplingWarning(UserWarning):
+    """The draws may not represent the posterior."""

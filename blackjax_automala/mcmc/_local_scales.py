@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._arrays import computed_once, namespace
+from ._arrays import computed_once
 
 NUM_COLUMNS = 7
 
@@ -24,13 +24,6 @@ class LocalScales(NamedTuple):
     high: Array
 
 
-def constant(like: Array) -> LocalScales:
-    xp = namespace(like)
-    zeros = xp.zeros_like(like)
-    slopes = xp.zeros((2, *like.shape), like.dtype)
-    return LocalScales(slopes.astype(xp.int32), slopes, zeros, zeros, zeros)
-
-
 def predict(scales: LocalScales, position: Array) -> Array:
     """Give the log scales before clipping. `position` may have leading axes."""
     first, second = (
@@ -41,21 +34,14 @@ def predict(scales: LocalScales, position: Array) -> Array:
 
 
 def evaluate(scales: LocalScales, position: Array) -> Array:
-    xp = namespace(scales, position)
     # XLA does not vectorise a kernel that gathers, so the gather stands alone.
     logs = computed_once(predict(scales, computed_once(position)))
-    return xp.exp(xp.clip(logs, scales.low, scales.high))
+    return jnp.exp(jnp.clip(logs, scales.low, scales.high))
 
 
 def weaken(scales: LocalScales, eta: Array) -> LocalScales:
     """Narrow the bounds, so that `eta = 0` makes every scale 1."""
     return scales._replace(low=eta * scales.low, high=eta * scales.high)
-
-
-def to_table(scales: LocalScales) -> Array:
-    xp = namespace(scales)
-    parents = scales.parents.astype(scales.slopes.dtype)
-    return xp.vstack([parents, *scales[1:]]).T
 
 
 def from_table(table: Array) -> tuple[LocalScales, Array]:
@@ -73,8 +59,6 @@ def from_table(table: Array) -> tuple[LocalScales, Array]:
 
 
 def _take(position: Array, indices: Array) -> Array:
-    if not isinstance(position, Array):
-        return position[..., indices]
     return position.at[..., indices].get(
         mode="promise_in_bounds", wrap_negative_indices=False
     )

@@ -11,19 +11,21 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.mcmc.metrics import LowRankInverseMassMatrix
+from blackjax.mcmc.metrics import LowRankInverseMassMatrix, Metric
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from . import _local_scales
-from ._arrays import is_concrete, matmul
+from ._arrays import PyTree, cast_floats, is_concrete, matmul, standard_promotion
 from ._local_scales import LocalScales
 
-InverseMassMatrix: TypeAlias = ArrayLike | LowRankInverseMassMatrix | None
+InverseMassMatrix: TypeAlias = ArrayLike | LowRankInverseMassMatrix | Metric | None
 _KINDS_OF_METRIC = (
-    "inverse_mass_matrix must be None, a vector, a square matrix or a "
-    "LowRankInverseMassMatrix"
+    "inverse_mass_matrix must be None, a vector, a square matrix, a "
+    "LowRankInverseMassMatrix or a Euclidean Metric"
 )
+# Beyond this size a branch costs less than a product with a basis that has no effect.
+_LARGE = 1000
 
 
 class Factor(NamedTuple):
@@ -59,10 +61,32 @@ def mix_with_identity(factor: Factor, eta: Array) -> Factor:
     scale = factor.scale / (eta + (1 - eta) * factor.scale)
     is_diagonal = factor.dense is None and factor.basis is None
     local = factor.local and _local_scales.weaken(factor.local, eta)
-    weight = None if is_diagonal else eta
+    weight = eta if factor.weight is None else eta * factor.weight
+    weight = None if is_diagonal else weight
     return factor._replace(scale=scale, weight=weight, local=local)
 
 
+def read_metric(metric: InverseMassMatrix, position: PyTree) -> InverseMassMatrix:
+    """Recover the matrix of a BlackJAX `Metric` from its kinetic energy."""
+    if not isinstance(metric, Metric):
+        return metric
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(position))
+    multiply = jax.grad(metric.kinetic_energy)
+    with jax.ensure_compile_time_eval(), standard_promotion():
+        probe = jnp.sin(1.0 + jnp.arange(size) ** 2.0)
+        try:
+            sums, probed = multiply(jnp.ones(size)), multiply(probe)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                "inverse_mass_matrix is a Metric whose kinetic energy needs the position, "
+                f"as a Riemannian one does, or is not for {size} parameters."
+            ) from error
+        if is_concrete(sums) and jnp.allclose(probed, sums * probe, 1e-5, 0):
+            return sums
+        return jax.vmap(multiply)(jnp.eye(size))
+
+
+@standard_promotion()
 def factorise(
     inverse_mass_matrix: InverseMassMatrix | Factor, name: str = "inverse_mass_matrix"
 ) -> Factor:
@@ -74,9 +98,9 @@ def factorise(
         if inverse_mass_matrix is None:
             return Factor(jnp.ones(()), jnp.array(True))
         if isinstance(inverse_mass_matrix, LowRankInverseMassMatrix):
-            factor = _factorise_low_rank(*map(_as_array, inverse_mass_matrix))
+            factor = _factorise_low_rank(*map(as_array, inverse_mass_matrix))
             demand = "finite, with positive sigma and lam and orthonormal columns in U"
-        elif (matrix := _as_array(inverse_mass_matrix)).ndim == 1:
+        elif (matrix := as_array(inverse_mass_matrix)).ndim == 1:
             factor = Factor(jnp.sqrt(matrix), _all_positive(matrix))
             demand = "positive and finite in every entry"
         else:
@@ -87,18 +111,21 @@ def factorise(
     return factor
 
 
+@standard_promotion()
 def with_local_scales(factor: Factor, table: ArrayLike | None) -> Factor:
     """Check a table of local scales, and attach it."""
     if table is None:
         return factor
     with jax.ensure_compile_time_eval() if is_concrete(table) else nullcontext():
-        table = _as_array(table, "local_scales must be None or an array")
+        table = as_array(table, "local_scales must be None or an array")
         local, is_valid = _local_scales.from_table(table)
     if is_concrete(is_valid) and not np.asarray(is_valid):
         raise ValueError(
             "local_scales must be finite, with low <= high, and its parents must be "
             "the indices of coordinates whose own low and high are 0."
         )
+    if is_concrete(table) and not np.asarray(table).any():
+        return factor
     return factor._replace(local=local, is_valid=factor.is_valid & is_valid)
 
 
@@ -114,10 +141,7 @@ def fit_to_position(factor: Factor, size: int, dtype: DTypeLike) -> Factor:
             f"local_scales is for {factor.local.low.size} parameters, but the "
             f"position has {size}."
         )
-    return jax.tree.map(
-        lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x,
-        factor,
-    )
+    return cast_floats(factor, dtype)
 
 
 def _correlate(factor: Factor, vector: Array, transpose: bool) -> Array:
@@ -125,10 +149,19 @@ def _correlate(factor: Factor, vector: Array, transpose: bool) -> Array:
         left, right = (vector, factor.dense) if transpose else (factor.dense, vector)
         change = matmul(left, right)
     elif factor.basis is not None and factor.stretch is not None:
-        change = matmul(factor.basis, factor.stretch * matmul(vector, factor.basis))
+        change = _low_rank_change(factor.basis, factor.stretch, vector)
     else:
         return vector
     return vector + (change if factor.weight is None else factor.weight * change)
+
+
+def _low_rank_change(basis: Array, stretch: Array, vector: Array) -> Array:
+    def multiply(vector: Array) -> Array:
+        return matmul(basis, stretch * matmul(vector, basis))
+
+    if len(vector) <= _LARGE:
+        return multiply(vector)
+    return jax.lax.cond(jnp.any(stretch != 0), multiply, lambda x: 0 * x, vector)
 
 
 def _factorise_dense(matrix: Array) -> Factor:
@@ -164,7 +197,7 @@ def _all_positive(values: Array) -> Array:
     return jnp.all((values > 0) & jnp.isfinite(values))
 
 
-def _as_array(values: ArrayLike, demand: str = _KINDS_OF_METRIC) -> Array:
+def as_array(values: ArrayLike, demand: str = _KINDS_OF_METRIC) -> Array:
     try:
         array = jnp.asarray(values)
     except (TypeError, ValueError) as error:

@@ -1,7 +1,9 @@
 """The chain's state, and the flat vector on which transitions work."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ._arrays import LogDensityFn, PyTree, is_concrete
+from ._arrays import LogDensityFn, PyTree, is_concrete, namespace, standard_promotion
+from ._differentiation import value_and_grad
+from ._info import SamplingWarning
 
 
 class AutoMALAState(NamedTuple):
@@ -22,7 +26,7 @@ class AutoMALAState(NamedTuple):
     logdensity
         The log density there.
     logdensity_grad
-        Its gradient, a pytree like the position.
+        Its gradient, a pytree like the position, with zero for what is not finite.
     """
 
     position: PyTree
@@ -31,11 +35,20 @@ class AutoMALAState(NamedTuple):
 
 
 class FlatState(NamedTuple):
-    """A state whose position and gradient are vectors of one floating type."""
+    """A state whose position and gradient are vectors of one floating type.
 
-    position: Array
-    logdensity: Array
-    gradient: Array
+    The gradient is as computed, NaN included. Under a change of variables, `original` is
+    the same state in the user's coordinates.
+    """
+
+    position: Any
+    logdensity: Any
+    gradient: Any
+    original: Any = None
+
+    @property
+    def as_given(self) -> "FlatState":
+        return self if self.original is None else self.original
 
 
 class FlatModel(NamedTuple):
@@ -46,13 +59,30 @@ class FlatModel(NamedTuple):
     rounded: Callable[[Array], Array]
 
     def to_state(self, flat: FlatState) -> AutoMALAState:
+        flat = flat.as_given
         return AutoMALAState(
             self.unflatten(flat.position),
             flat.logdensity,
-            self.unflatten(flat.gradient),
+            self.unflatten(usable_gradient(flat.gradient)),
         )
 
 
+def usable_gradient(gradient: Any) -> Any:
+    """Leapfrog is exact with any force that depends on the position alone."""
+    xp = namespace(gradient)
+    return xp.where(xp.isfinite(gradient), gradient, 0)
+
+
+def gradient_warning(names: str) -> str:
+    return (
+        f"The gradient with respect to {names} is not finite at points where the log "
+        "density is. Zero takes its place, which keeps the draws exact but can slow the "
+        "chains. The usual cause is a jnp.where whose unused branch is NaN, or a sqrt or "
+        "norm at zero."
+    )
+
+
+@standard_promotion()
 def init(position: PyTree, logdensity_fn: LogDensityFn) -> AutoMALAState:
     """Create the state of a chain at `position`.
 
@@ -67,12 +97,60 @@ def init(position: PyTree, logdensity_fn: LogDensityFn) -> AutoMALAState:
     ------
     ValueError
         If the position holds no parameters or the log density is not a scalar; and,
-        outside a trace, if the position, log density or gradient is not finite.
+        outside a trace, if the position or the log density is not finite.
     """
-    position = as_floating(position)
-    state = AutoMALAState(position, *_value_and_grad(logdensity_fn, position))
+    state = evaluate_start(position, logdensity_fn)
     check_finite(state)
-    return state
+    warn_of_gradient(state.logdensity_grad)
+    gradient = jax.tree.map(usable_gradient, state.logdensity_grad)
+    return state._replace(logdensity_grad=gradient)
+
+
+def evaluate_start(position: PyTree, logdensity_fn: LogDensityFn) -> AutoMALAState:
+    floating = as_floating(position)
+    with naming_integers(position, logdensity_fn):
+        return AutoMALAState(floating, *value_and_grad(logdensity_fn, floating))
+
+
+@contextmanager
+def naming_integers(position: PyTree, logdensity_fn: LogDensityFn) -> Iterator[None]:
+    """Explain a failure that comes from turning an index or a count into a float."""
+    try:
+        yield
+    except (TypeError, IndexError, ValueError) as error:
+        pairs, structure = jax.tree.flatten_with_path(position)
+        is_whole = [jnp.result_type(leaf).kind in "biu" for _, leaf in pairs]
+        floats = jax.tree.leaves(as_floating(position))
+
+        def works_with(kept: list[bool]) -> bool:
+            triples = zip(pairs, floats, kept, strict=True)
+            leaves = [leaf if keeps else other for (_, leaf), other, keeps in triples]
+            try:
+                logdensity_fn(jax.tree.unflatten(structure, leaves))
+            except (TypeError, IndexError, ValueError):
+                return False
+            return True
+
+        if not any(is_whole) or not works_with(is_whole):
+            raise
+        needed = [
+            _leaf_name(path)
+            for index, (path, _) in enumerate(pairs)
+            if is_whole[index]
+            and not works_with([*is_whole[:index], False, *is_whole[index + 1 :]])
+        ]
+        if not needed:
+            raise
+        raise TypeError(
+            f"logdensity_fn needs an integer for {', '.join(needed)}, but every leaf of "
+            "the position is sampled as a real number. Move constants out of the "
+            "position, and sum discrete parameters out."
+        ) from error
+
+
+def warn_of_gradient(gradient: PyTree) -> None:
+    if is_concrete(gradient) and (leaf := _first_non_finite(gradient)):
+        warnings.warn(gradient_warning(leaf), SamplingWarning, stacklevel=4)
 
 
 def as_floating(position: PyTree) -> PyTree:
@@ -80,15 +158,18 @@ def as_floating(position: PyTree) -> PyTree:
 
     def convert(path: tuple, leaf: PyTree) -> Array:
         try:
-            array = jnp.asarray(leaf)
+            array = leaf if isinstance(leaf, Array) else np.asarray(leaf)
+            if array.dtype.kind in "OUSMm":
+                raise TypeError
         except (TypeError, ValueError) as error:
             raise TypeError(f"{_leaf_name(path)} is not numeric: {leaf!r}.") from error
         if jnp.issubdtype(array.dtype, jnp.complexfloating):
             raise TypeError(f"{_leaf_name(path)} is complex; parameters must be real.")
         is_floating = jnp.issubdtype(array.dtype, jnp.floating)
-        return jnp.asarray(
-            array, array.dtype if is_floating else jnp.result_type(float)
-        )
+        dtype = jax.dtypes.canonicalize_dtype(array.dtype if is_floating else float)
+        if isinstance(array, Array):
+            return jnp.asarray(array, dtype)
+        return jax.device_put(array.astype(dtype))  # which compiles nothing
 
     position = jax.tree.map_with_path(convert, position)
     if not any(leaf.size for leaf in jax.tree.leaves(position)):
@@ -106,11 +187,6 @@ def check_finite(state: AutoMALAState) -> None:
         raise ValueError(
             f"The log density at the starting position is {state.logdensity}, not "
             "finite. Start inside the support."
-        )
-    if leaf := _first_non_finite(state.logdensity_grad):
-        raise ValueError(
-            f"The gradient of the log density with respect to {leaf} is not finite "
-            "at the starting position. Start away from boundaries and cusps."
         )
 
 
@@ -134,7 +210,7 @@ def flatten_model(logdensity_fn: LogDensityFn, position: PyTree) -> FlatModel:
         return unravel(vector.astype(stored_dtype))
 
     def evaluate(vector: Array) -> FlatState:
-        value, gradient = _value_and_grad(logdensity_fn, unflatten(vector))
+        value, gradient = value_and_grad(logdensity_fn, unflatten(vector))
         return FlatState(vector, value, ravel_pytree(gradient)[0].astype(vector.dtype))
 
     leaf_dtypes = {leaf.dtype for leaf in jax.tree.leaves(position)}
@@ -145,25 +221,6 @@ def flatten_model(logdensity_fn: LogDensityFn, position: PyTree) -> FlatModel:
         return ravel_pytree(unflatten(vector))[0].astype(vector.dtype)
 
     return FlatModel(evaluate, unflatten, rounded)
-
-
-def _value_and_grad(
-    logdensity_fn: LogDensityFn, position: PyTree
-) -> tuple[Array, PyTree]:
-    def scalar_logdensity(position: PyTree) -> Array:
-        value = logdensity_fn(position)
-        if value is None or isinstance(value, tuple | list | dict):
-            raise ValueError(
-                f"logdensity_fn must return a scalar, not {type(value).__name__}."
-            )
-        if jnp.shape(value) != ():
-            raise ValueError(
-                "logdensity_fn must return a scalar, but returned shape "
-                f"{jnp.shape(value)}. Sum its terms."
-            )
-        return jnp.asarray(value, jnp.result_type(value, jnp.float32))
-
-    return jax.value_and_grad(scalar_logdensity)(position)
 
 
 def _first_non_finite(tree: PyTree) -> str | None:

@@ -17,9 +17,25 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
+def as_threefry(rng_key: Array) -> Array:
+    """Derive a Threefry key from all the words of any other.
+
+    Under `vmap`, an `rbg` key draws from the first key of the batch alone, so that the
+    draws of a chain would depend on those of the others.
+    """
+    if jax.random.key_impl(rng_key) == _THREEFRY:
+        return rng_key
+    words = jax.random.key_data(rng_key)
+    if words.ndim != 1:
+        raise ValueError(f"rng_key must be one key, but has shape {words.shape[:-1]}.")
+    key = jax.random.key(0, impl=_THREEFRY)
+    for word in words:
+        key = fold_in(key, word)
+    return key
+
+
 def fold_in(rng_key: Array, data: ArrayLike) -> Array:
-    if jax.random.key_impl(rng_key) != _THREEFRY:
-        return jax.random.fold_in(rng_key, data)
+    rng_key = as_threefry(rng_key)
     high, low = _encrypt(jax.random.key_data(rng_key), jnp.full(2, data, jnp.uint32))
     words = computed_once(jnp.where(jnp.arange(2) == 0, high, low))
     return jax.random.wrap_key_data(words, impl=_THREEFRY)
@@ -27,8 +43,7 @@ def fold_in(rng_key: Array, data: ArrayLike) -> Array:
 
 def uniform(rng_key: Array, size: int, dtype: DTypeLike) -> Array:
     """Draw on [0, 1), in float32 or float64."""
-    if jax.random.key_impl(rng_key) != _THREEFRY:
-        return jax.random.uniform(rng_key, (size,), dtype)
+    rng_key = as_threefry(rng_key)
     counters = jnp.arange(size, dtype=jnp.uint32)
     high, low = _encrypt(jax.random.key_data(rng_key), counters)
     layout = jnp.finfo(dtype)

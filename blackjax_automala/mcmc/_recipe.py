@@ -8,10 +8,11 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from . import _random, _transition
-from ._arrays import LogDensityFn
+from ._arrays import LogDensityFn, cast_floats, namespace, standard_promotion
 from ._info import AutoMALAInfo, RejectionReason
 from ._metric import Factor, fit_to_position
-from ._position import AutoMALAState, FlatModel, FlatState, flatten_model, flatten_state
+from ._position import AutoMALAState, FlatState, flatten_model, flatten_state
+from ._reparameterization import Reparameterization, reparameterize, to_chain
 from ._trajectory import PhasePoint
 from ._transition import Checks, Move
 
@@ -24,6 +25,8 @@ class Tuning(NamedTuple):
     num_integration_steps: ArrayLike = 1.0
     identity_probability: ArrayLike = 0.0
     long_probability: ArrayLike = 0.0
+    frequency: ArrayLike = 0.0
+    reparameterization: Reparameterization | None = None
 
 
 class Noise(NamedTuple):
@@ -44,6 +47,9 @@ class Recipe(Protocol):
 
     def draw(self, rng_key: Array, size: int, dtype: DTypeLike) -> Noise: ...
 
+    def interpret(self, noise: Noise) -> Noise:
+        """Turn the uniforms in `extra` into what `plan` reads, as `draw` does."""
+
     def plan(
         self, noise: Noise, state: FlatState, tuning: Tuning, checks: Checks
     ) -> Move: ...
@@ -60,9 +66,16 @@ def draw_noise(rng_key: Array, size: int, dtype: DTypeLike) -> Noise:
     uniforms, radii, turns = jnp.split(uniforms, [6, 6 + half])
     radii = jnp.sqrt(-2 * jnp.log(radii))
     momentum = jnp.concatenate([radii * side for side in _on_circle(turns)])[:size]
-    first, second, log_uniform = jnp.log(uniforms[:3])
-    log_a, log_b = jnp.minimum(first, second), jnp.maximum(first, second)
-    return Noise(momentum, log_a, log_b, log_uniform, uniforms[3:])
+    return to_noise(momentum, uniforms)
+
+
+def to_noise(momentum: Any, uniforms: Any) -> Noise:
+    """`uniforms` has six values in (0, 1] on its last axis."""
+    xp = namespace(uniforms)
+    logs = xp.log(uniforms[..., :3])
+    first, second, log_uniform = (logs[..., index] for index in range(3))
+    log_a, log_b = xp.minimum(first, second), xp.maximum(first, second)
+    return Noise(momentum, log_a, log_b, log_uniform, uniforms[..., 3:])
 
 
 def _on_circle(turns: Array) -> tuple[Array, Array]:
@@ -91,28 +104,24 @@ def find_fault(start: PhasePoint, step_size: Array, factor: Factor) -> Array:
 
 def fit_tuning(tuning: Tuning, position: Array) -> Tuning:
     """Cast every parameter to the floating type of the flat position."""
-    dtype = position.dtype
+    dtype, change = position.dtype, tuning.reparameterization
+    if change is not None and change.tails.power.size != position.size:
+        raise ValueError(
+            f"reparameterization is for {change.tails.power.size} parameters, but the "
+            f"position has {position.size}."
+        )
     return Tuning(
         jnp.asarray(tuning.step_size, dtype),
         fit_to_position(tuning.factor, position.size, dtype),
         jnp.asarray(tuning.num_integration_steps, dtype),
         jnp.asarray(tuning.identity_probability, dtype),
         jnp.asarray(tuning.long_probability, dtype),
+        jnp.asarray(tuning.frequency, dtype),
+        cast_floats(change, dtype),
     )
 
 
-def flat_step(
-    recipe: Recipe,
-    model: FlatModel,
-    noise: Noise,
-    state: FlatState,
-    tuning: Tuning,
-    checks: Checks,
-) -> tuple[FlatState, AutoMALAInfo]:
-    move = recipe.plan(noise, state, tuning, checks)
-    return _transition.run(model, move, recipe.max_doublings)
-
-
+@standard_promotion()
 def step(
     recipe: Recipe,
     rng_key: Array,
@@ -126,5 +135,9 @@ def step(
     flat = flatten_state(state)
     noise = recipe.draw(rng_key, flat.position.size, flat.position.dtype)
     tuning = fit_tuning(tuning, flat.position)
-    flat, info = flat_step(recipe, model, noise, flat, tuning, checks)
+    change = tuning.reparameterization
+    move = recipe.plan(noise, to_chain(change, flat), tuning, checks)
+    flat, info = _transition.run(
+        reparameterize(model, change), move, recipe.max_doublings
+    )
     return state._replace(**model.to_state(flat)._asdict()), info

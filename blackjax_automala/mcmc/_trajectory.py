@@ -10,9 +10,10 @@ from . import _local_scales
 from ._arrays import computed_once
 from ._criteria import EnergyErrors
 from ._metric import Factor, force, velocity
-from ._position import FlatModel, FlatState
+from ._position import FlatModel, FlatState, usable_gradient
 
 _NUM_FOLDS = 8
+_LARGEST_ANGLE = 2.5
 
 
 class PhasePoint(NamedTuple):
@@ -22,12 +23,13 @@ class PhasePoint(NamedTuple):
 
 
 class Trajectory(NamedTuple):
-    """A trajectory so far. A negative `step_size` runs it backwards."""
+    """A trajectory so far. Negative times, `half_kick` and `drift`, run it backwards."""
 
     tip: PhasePoint
     force: Array
     local_scale: Array | None
-    step_size: Array
+    half_kick: Array
+    drift: Array
     first_logdensity: Array
     first_kinetic_energy: Array
     errors: EnergyErrors
@@ -35,8 +37,8 @@ class Trajectory(NamedTuple):
 
 
 def phase_point(state: FlatState, momentum: Array) -> PhasePoint:
-    """The kinetic energy is infinite if the state is not finite: one sum checks both."""
-    is_finite = jnp.isfinite(state.position) & jnp.isfinite(state.gradient)
+    """The kinetic energy is infinite if the position is not finite."""
+    is_finite = jnp.isfinite(state.position)
     return PhasePoint(state, momentum, _kinetic_energy(momentum, is_finite))
 
 
@@ -45,13 +47,15 @@ def no_errors(point: PhasePoint) -> EnergyErrors:
     return EnergyErrors(zero, zero, zero)
 
 
-def begin(origin: PhasePoint, factor: Factor, step_size: Array) -> Trajectory:
+def begin(
+    origin: PhasePoint, factor: Factor, step_size: Array, frequency: Array | None = None
+) -> Trajectory:
     local_scale = _local_scale(factor, origin.state.position)
     return Trajectory(
         origin,
         _force(factor, local_scale, origin.state),
         local_scale,
-        step_size,
+        *_times(step_size, frequency),
         origin.state.logdensity,
         origin.kinetic_energy,
         no_errors(origin),
@@ -61,8 +65,8 @@ def begin(origin: PhasePoint, factor: Factor, step_size: Array) -> Trajectory:
 
 def leapfrog(model: FlatModel, factor: Factor, path: Trajectory) -> Trajectory:
     """Extend by one step, at the price of one gradient."""
-    momentum = path.tip.momentum + path.step_size / 2 * path.force
-    drift = path.step_size * velocity(factor, momentum)
+    momentum = path.tip.momentum + path.half_kick * path.force
+    drift = path.drift * velocity(factor, momentum)
     # Parents move by the plain drift, so the scales at the step's end are known now.
     local_scale = _local_scale(factor, path.tip.state.position + drift)
     if local_scale is not None and path.local_scale is not None:
@@ -70,9 +74,9 @@ def leapfrog(model: FlatModel, factor: Factor, path: Trajectory) -> Trajectory:
     position = path.tip.state.position + drift
     state = model.evaluate(position)
     new_force = _force(factor, local_scale, state)
-    momentum += path.step_size / 2 * new_force
+    momentum += path.half_kick * new_force
 
-    # A non-finite position or gradient shows as a non-finite energy.
+    # A non-finite position shows as a non-finite energy.
     is_finite = jnp.isfinite(model.rounded(position))
     kinetic_energy = _kinetic_energy(momentum, is_finite)
     error = (path.first_logdensity - state.logdensity) + (
@@ -92,6 +96,20 @@ def leapfrog(model: FlatModel, factor: Factor, path: Trajectory) -> Trajectory:
     )
 
 
+def _times(step_size: Array, frequency: Array | None) -> tuple[Array, Array]:
+    """Leapfrog's half kick and drift, altered to be exact for one frequency.
+
+    With `a = frequency * step_size`, a kick of `tan(a / 2)` and a drift of `sin(a)` turn
+    an oscillator by exactly `a`. Any two times give a reversible step that keeps volume.
+    """
+    if frequency is None:
+        return step_size / 2, step_size
+    angle = jnp.clip(jnp.abs(frequency * step_size), 1e-10, _LARGEST_ANGLE)
+    tangent = jnp.tan(angle / 2)
+    half_kick = step_size * tangent / angle
+    return half_kick, 2 * half_kick / (1 + tangent**2)
+
+
 def _local_scale(factor: Factor, position: Array) -> Array | None:
     return (
         None if factor.local is None else _local_scales.evaluate(factor.local, position)
@@ -99,7 +117,7 @@ def _local_scale(factor: Factor, position: Array) -> Array | None:
 
 
 def _force(factor: Factor, local_scale: Array | None, state: FlatState) -> Array:
-    gradient = state.gradient
+    gradient = usable_gradient(state.gradient)
     return force(factor, gradient if local_scale is None else local_scale * gradient)
 
 

@@ -46,6 +46,7 @@ class Move(NamedTuple):
     log_uniform: Array
     checks: Checks
     fault: Array  # the RejectionReason of an invalid input, or NONE
+    frequency: Array | None = None
 
     @property
     def is_single_step(self) -> bool:
@@ -121,7 +122,7 @@ def begin_trial(move: Move, progress: Progress) -> Trajectory:
         (move.start, _step_size(move, progress.forward)),
         (progress.proposal, -_step_size(move, progress.reverse)),
     )
-    return _trajectory.begin(origin, move.factor, step_size)
+    return _trajectory.begin(origin, move.factor, step_size, move.frequency)
 
 
 def is_trial_over(move: Move, progress: Progress, trial: Trajectory) -> Array:
@@ -214,7 +215,7 @@ def finish(
             reverse.status == _search.FOUND, _step_size(move, reverse), 0
         ),
         num_integration_steps=forward.num_steps,
-        energy=move.start.kinetic_energy - move.start.state.logdensity,
+        energy=move.start.kinetic_energy - move.start.state.as_given.logdensity,
         energy_error=errors.last,
     )
     return select(is_accepted, progress.proposal.state, move.start.state), info

@@ -1,0 +1,93 @@
+"""Build a change of variables layer by layer, and keep it only if held-out draws agree."""
+
+import numpy as np
+
+from ..mcmc import _reparameterization
+from ..mcmc._reparameterization import MAX_LAYERS, Layer, Tails, pull_layer, pull_tails
+from . import _geometry
+from ._geometry import Fit
+from ._hierarchy import find_layer
+from ._history import Draws
+from ._tails import find_tails
+
+# Below this loss the metric is enough, and no search is made.
+LEAST_LOSS = 0.6
+_MAX_ROWS, _MAX_VALUES, _LEAST_ROWS = 600, 2 * 10**6, 192
+# A first map must bring the loss down to this share, and each part of it to the next.
+_FIRST_GAIN, _FURTHER_GAIN = 0.6, 0.9
+
+
+def pulled(table: np.ndarray | None, draws: Draws) -> Draws:
+    """Express draws in the chain's coordinates."""
+    if table is None:
+        return draws
+    change = _reparameterization.from_table(np.asarray(table, np.float64))
+    u, gradients, log_jacobian = _reparameterization.pull(change, *draws[:2])
+    return Draws(u, gradients, draws.logdensities + log_jacobian, *draws[3:])
+
+
+def improve(table: np.ndarray | None, draws: Draws) -> tuple[np.ndarray | None, float]:
+    """Give the better of `table` and a new one, and the share of the loss that is left."""
+    size = draws.positions.shape[1]
+    draws = draws.at_most(np.clip(_MAX_VALUES // size, _LEAST_ROWS, _MAX_ROWS))
+    plain = _fit(draws)
+    before = plain if table is None else _fit(pulled(table, draws))
+    layers, tails, fit = _search(draws, plain)
+    is_worthwhile = fit.loss < min(
+        _FIRST_GAIN * plain.loss, plain.loss - LEAST_LOSS / 2
+    )
+    if is_worthwhile and fit.loss < _FURTHER_GAIN * before.loss:
+        return _reparameterization.to_table(layers, tails, size), fit.loss / before.loss
+    if table is not None and not before.loss < plain.loss:
+        return None, plain.loss / before.loss
+    return table, 1.0
+
+
+def _search(draws: Draws, fit: Fit) -> tuple[list[Layer], Tails | None, Fit]:
+    """Peel off the lowest children first. Their parents may be children in turn."""
+    layers: list[Layer] = []
+    best, is_used = (0, draws, fit), ~draws.is_held_out
+    # One layer may do harm until the next has joined it.
+    while len(layers) < min(MAX_LAYERS, best[0] + 2) and fit.loss > LEAST_LOSS / 6:
+        linear = _geometry.linear_gradients(fit.geometry, draws)
+        rows = (values[is_used] for values in (*draws[:2], linear))
+        layer = find_layer(*rows, fit.misfit)  # type: ignore[call-arg]
+        if (
+            layer is None
+            or not (layer := _without_failures(layer, draws)).is_child.any()
+        ):
+            break
+        u, gradients, _ = pull_layer(layer, *draws[:2])
+        draws = draws._replace(positions=u, gradients=gradients)
+        layers.append(layer)
+        fit = _fit(draws)
+        if fit.loss < _FURTHER_GAIN * best[2].loss:
+            best = len(layers), draws, fit
+    count, draws, fit = best
+    tails = find_tails(*draws[:2], draws.is_held_out, fit.misfit)
+    if tails is not None:
+        u, gradients = pull_tails(tails, *draws[:2])
+        with_tails = _fit(draws._replace(positions=u, gradients=gradients))
+        if with_tails.loss < _FURTHER_GAIN * fit.loss:
+            return layers[:count], tails, with_tails
+    return layers[:count], None, fit
+
+
+def _without_failures(layer: Layer, draws: Draws) -> Layer:
+    """Release the children that fit held-out rows worse than a constant scale does."""
+    x, g = draws.where(draws.is_held_out)[:2]
+    u, gradients, _ = pull_layer(layer, x, g)
+    x = x - x.mean(axis=0)
+    scale = np.sqrt(np.abs(x).mean(axis=0) / np.abs(g).mean(axis=0))
+    plain = np.abs(x / scale + g * scale).mean(axis=0)
+    is_child = layer.is_child & (np.abs(u + gradients).mean(axis=0) < 1.1 * plain)
+    numbers = (np.where(is_child, field, 0) for field in layer[4:])
+    return Layer(is_child, layer.parents * is_child, layer.centre, layer.unit, *numbers)
+
+
+def _fit(draws: Draws) -> Fit:
+    fit = _geometry.fit(draws, np.ones(draws.positions.shape[1]))
+    is_finite = (
+        np.isfinite(draws.positions).all() and np.isfinite(draws.gradients).all()
+    )
+    return fit if is_finite else fit._replace(misfit=np.inf * fit.misfit)

@@ -1,0 +1,59 @@
+"""Many small nonlinear least-squares problems at once, by Levenberg and Marquardt."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+# Maps parameters (problem, parameter) and the indices of those problems to residuals
+# (problem, row), and to a function that gives the Jacobian (problem, parameter, row).
+Residuals = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, Callable]]
+_LEAST_GAIN = 0.003
+
+
+def minimise(
+    residuals: Residuals,
+    start: np.ndarray,
+    prior: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]],
+    num_steps: int,
+    move: Callable[[np.ndarray, np.ndarray], np.ndarray] = np.add,
+) -> np.ndarray:
+    """`prior` gives the centre and precision of each parameter, at each step.
+
+    The precision is in units of the residual variance, so an exact fit stays exact.
+    """
+    found, active = start.copy(), np.arange(len(start))
+    damping, diagonal = np.full(len(start), 1e-6), np.arange(start.shape[1])
+    for _ in range(num_steps):
+        now = found[active]
+        errors, jacobian_of = residuals(now, active)
+        jacobian, squares = jacobian_of(), np.sum(errors**2, axis=1)
+        centre, precision = prior(now, active)
+        precision = precision * (squares / errors.shape[1] + 1e-30)[:, None]
+        curvature = jacobian @ jacobian.mT
+        slope = (jacobian @ errors[..., None])[..., 0] + precision * (now - centre)
+        curvature[:, diagonal, diagonal] += precision
+        norms = np.sqrt(curvature[:, diagonal, diagonal]) + 1e-150
+        curvature /= norms[:, None] * norms[..., None]
+        is_sound = np.isfinite(curvature).all(axis=(1, 2)) & np.isfinite(slope).all(
+            axis=1
+        )
+        curvature[~is_sound] = 0
+        curvature[:, diagonal, diagonal] = 1 + damping[active, None]
+        step = np.linalg.solve(curvature, (slope / norms)[..., None])[..., 0] / norms
+        tried = move(now, -step)
+
+        before = squares + np.sum(precision * (now - centre) ** 2, axis=1)
+        after = np.sum(residuals(tried, active)[0] ** 2, axis=1)
+        after += np.sum(precision * (tried - centre) ** 2, axis=1)
+        is_better = after < before
+        found[active[is_better]] = tried[is_better]
+        damping[active] = np.where(
+            is_better,
+            np.maximum(damping[active] / 30, 1e-13),
+            np.maximum(damping[active] * 30, 1e-3),
+        )
+        is_done = np.abs(before - after) < _LEAST_GAIN * before + 1e-20
+        active = active[is_sound & ~is_done]
+        if not active.size:
+            break
+    return found

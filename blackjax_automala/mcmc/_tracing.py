@@ -1,0 +1,205 @@
+"""A user's function as a fixed computation and its data, so that programs can be reused.
+
+A function may read globals, closures and attributes that change between calls. So it is
+traced at every call. The arrays that it read become arguments of the compiled program,
+and that program is reused only if all the rest of the trace is the same.
+"""
+
+import hashlib
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal, jaxprs_in_params
+from jax.flatten_util import ravel_pytree
+
+from ._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
+from ._position import FlatModel, FlatState, as_floating, flatten_model, naming_integers
+
+_MAX_CACHED_PROGRAMS = 32
+
+
+@dataclass(frozen=True)
+class Computation:
+    """Equal to another if the two compute the same from the same data."""
+
+    identity: Hashable
+    structure: Any
+    jaxpr: Any = field(compare=False)
+
+    def bind(self, data: list) -> Callable:
+        """Give the function. What depends on the data alone is computed now, once."""
+        jaxpr, count = self.jaxpr, len(data)
+        known = dict(zip(jaxpr.invars[:count], data, strict=True))
+        early, late, inputs = [], [], list(known)
+        sizes = {variable: variable.aval.size for variable in known}
+        for equation in jaxpr.eqns:
+            read = [v for v in equation.invars if not isinstance(v, Literal)]
+            made = {v: getattr(v.aval, "size", np.inf) for v in equation.outvars}
+            # A broadcast is cheaper inside the kernel that reads it.
+            is_early = read and all(v in sizes for v in read) and not equation.effects
+            if is_early and max(made.values(), default=0) <= max(map(sizes.get, read)):
+                early.append(equation)
+                sizes |= made
+            else:
+                late.append(equation)
+        used = [*(v for equation in late for v in equation.invars), *jaxpr.outvars]
+        kept = list({v: 0 for v in used if not isinstance(v, Literal) and v in sizes})
+        values = _run(jaxpr, early, inputs, kept, data)
+        inputs = [*kept, *jaxpr.invars[count:]]
+
+        def function(*arguments: PyTree) -> PyTree:
+            given = [*values, *jax.tree.leaves(arguments)]
+            results = _run(jaxpr, late, inputs, jaxpr.outvars, given)
+            return jax.tree.unflatten(self.structure, results)
+
+        return function
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The structure of a position, and the shapes and types of its leaves."""
+
+    structure: Any
+    leaves: tuple[jax.ShapeDtypeStruct, ...]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        return cls(structure, tuple(shapes))
+
+    @property
+    def size(self) -> int:
+        return sum(leaf.size for leaf in self.leaves)
+
+    @property
+    def dtype(self) -> np.dtype:
+        is_wide = any(leaf.dtype == np.float64 for leaf in self.leaves)
+        return np.dtype(np.float64 if is_wide else np.float32)
+
+    @property
+    def shapes(self) -> PyTree:
+        return jax.tree.unflatten(self.structure, self.leaves)
+
+    def model(self, logdensity_fn: LogDensityFn = lambda _: 0.0) -> FlatModel:
+        zeros = jax.tree.map(
+            lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), self.shapes
+        )
+        return flatten_model(logdensity_fn, zeros)
+
+    def split(self, rows: np.ndarray) -> PyTree:
+        """Unflatten the last axis, keeping the type of `rows`."""
+        ends = np.cumsum([leaf.size for leaf in self.leaves])
+        parts = zip(np.split(rows, ends[:-1], axis=-1), self.leaves, strict=True)
+        leaves = [part.reshape(rows.shape[:-1] + leaf.shape) for part, leaf in parts]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+@dataclass(frozen=True)
+class Density:
+    """A traced log density and its gradient, as functions of the flat position."""
+
+    layout: Layout
+    computation: Computation
+    logdensity_dtype: np.dtype
+
+    def model(self, data: list) -> FlatModel:
+        return self.layout.model()._replace(evaluate=self.computation.bind(data))
+
+
+def trace(function: Callable, *arguments: PyTree) -> tuple[Computation, list, PyTree]:
+    """Give the computation, a copy of its data, and the shapes of its results.
+
+    Every array in a `jax.tree_util.Partial` counts as data, scalars too.
+    """
+    leaves, structure = jax.tree.flatten(function)
+    is_data = [hasattr(leaf, "shape") and hasattr(leaf, "dtype") for leaf in leaves]
+    bound = [leaf for leaf, flag in zip(leaves, is_data, strict=True) if flag]
+
+    def call(bound: list, *arguments: PyTree) -> PyTree:
+        arrays = iter(bound)
+        pairs = zip(leaves, is_data, strict=True)
+        filled = [next(arrays) if flag else leaf for leaf, flag in pairs]
+        return jax.tree.unflatten(structure, filled)(*arguments)
+
+    closed, shapes = jax.make_jaxpr(call, return_shape=True)(bound, *arguments)
+    data = [_copied(array) for array in (*closed.consts, *bound)]
+
+    def flat(*values: Array) -> list:
+        count = len(closed.consts)
+        return jax.core.eval_jaxpr(closed.jaxpr, values[:count], *values[count:])
+
+    inputs = [*map(_shape_of, data), *jax.tree.leaves(arguments)]
+    traced = jax.jit(flat, keep_unused=True).trace(*inputs)
+    identity: Hashable = object()
+    if is_concrete(data):
+        text = traced.lower().as_text()
+        callbacks = tuple(_callbacks(closed.jaxpr))
+        # The text names a Python callback only by its number.
+        if callbacks or "python_cpu_callback" not in text:
+            identity = hashlib.sha256(text.encode()).digest(), callbacks
+    computation = Computation(identity, jax.tree.structure(shapes), traced.jaxpr.jaxpr)
+    return computation, data, shapes
+
+
+@standard_promotion()
+def trace_density(
+    logdensity_fn: LogDensityFn, position: PyTree
+) -> tuple[Density, list]:
+    layout = Layout.of(as_floating(position))
+    vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    evaluate = jax.tree_util.Partial(partial(_evaluate, layout), logdensity_fn)
+    with naming_integers(position, logdensity_fn):
+        computation, data, shapes = trace(evaluate, vector)
+    return Density(layout, computation, shapes.logdensity.dtype), data
+
+
+@lru_cache(maxsize=_MAX_CACHED_PROGRAMS)
+def cached_jit(function: Callable, *static: Hashable) -> Any:
+    """Compile `function(*static, *arguments)` over its arguments."""
+    return jax.jit(jax.named_call(partial(function, *static), name=function.__name__))
+
+
+def flatten(position: PyTree, layout: Layout) -> Array:
+    return ravel_pytree(position)[0].astype(layout.dtype)
+
+
+def _evaluate(layout: Layout, logdensity_fn: LogDensityFn, vector: Array) -> FlatState:
+    return layout.model(logdensity_fn).evaluate(vector)
+
+
+def _run(
+    jaxpr: Any, equations: list, inputs: list, outputs: list, values: list
+) -> list:
+    part = jaxpr.replace(eqns=equations, invars=inputs, outvars=outputs)
+    return jax.core.eval_jaxpr(part, [], *values)
+
+
+def _callbacks(jaxpr: Any) -> Iterator[Hashable]:
+    for equation in jaxpr.eqns:
+        if (callback := equation.params.get("callback")) is not None:
+            try:
+                hash(callback)
+            except TypeError:
+                callback = object()
+            yield callback
+        for inner in jaxprs_in_params(equation.params):
+            yield from _callbacks(inner)
+
+
+def _copied(array: Any) -> Any:
+    """A NumPy array can change in place after the call."""
+    if isinstance(array, Array):
+        return array
+    return np.array(array, jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
+    is_weak = getattr(array, "weak_type", False)
+    return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=is_weak)

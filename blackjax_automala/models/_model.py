@@ -1,0 +1,169 @@
+"""A probabilistic program as `sample` takes it, and what its library adds to that."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..mcmc._arrays import LogDensityFn, PyTree
+
+Arrays = dict[str, np.ndarray]
+_VALUES_PER_BATCH = 2**22
+
+
+class Data(NamedTuple):
+    observed: Arrays
+    constant: Arrays
+
+
+class Prior(NamedTuple):
+    """On the unconstrained scale, with a sampler in JAX or one on the host."""
+
+    logdensity_fn: LogDensityFn
+    sample_fn: Callable[[Any], PyTree] | None
+    draw: Callable[[np.random.Generator, int], PyTree] | None = None
+
+
+class Adapter:
+    """The defaults are those of a bare log density, or of a `Model` built by hand."""
+
+    runs_outside_jax = False  # and so in float64, on the CPU
+    # Maps flat positions and one seed for each to values by name, of these shapes.
+    constrain_on_host: Callable[[np.ndarray, np.ndarray], Arrays] | None = None
+    constrained_shapes: PyTree = None
+    missing_constants: str | None = None  # why the log density may lack its constants
+
+    def unconstrain(self, model: "Model", values: Arrays) -> tuple[PyTree, PyTree]:
+        """Give a position that has these values, and mark the coordinates that they set."""
+        raise ValueError(
+            "initial_values needs a model from from_numpyro, from_pymc or from_stan. For "
+            "any other, give initial_position."
+        )
+
+    def explain(self, position: PyTree) -> str:
+        """Say why there is no density at `position`, after a space."""
+        return ""
+
+    def naming(self) -> tuple[bool, Callable[[str], str]]:
+        """Whether indices start at 1, and the user's name for a part of the position."""
+        return False, str
+
+    def chain_method(self, asked: str) -> str:
+        return asked
+
+    def data(self) -> Data:
+        return Data({}, {})
+
+    def prior(self) -> Prior | None:
+        return None
+
+    def log_likelihood_fn(self, data: Data) -> Callable[[PyTree], Arrays]:
+        """Give a function of the draws, which were made from `data`."""
+
+        def compute(draws: PyTree) -> Arrays:
+            if not are_equal(data, self.data()):
+                raise ValueError(
+                    "The model's data have changed since these draws were made. Put them "
+                    "back to compute the log likelihood."
+                )
+            return self.log_likelihood(draws)
+
+        return compute
+
+    def log_likelihood(self, draws: PyTree) -> Arrays:
+        raise ValueError(
+            "log_likelihood=True needs a model from from_numpyro, from_pymc or from_stan."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A probabilistic program in the form that `sample` takes.
+
+    Attributes
+    ----------
+    logdensity_fn
+        The log density of the unconstrained parameters, Jacobians included.
+    initial_position
+        An unconstrained starting point.
+    constrain
+        Maps a position to the named, constrained parameters and deterministics.
+    coords, dims
+        Defaults for `SampleResult.to_arviz`.
+    """
+
+    logdensity_fn: LogDensityFn
+    initial_position: PyTree
+    constrain: Callable[[PyTree], PyTree]
+    coords: Mapping[str, Any] = field(default_factory=dict)
+    dims: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    _adapter: Adapter = field(default=Adapter(), repr=False)
+
+
+def refuse_discrete(names: list[str], reason: str) -> ValueError:
+    return ValueError(
+        f"The model has discrete parameters {names}, which have no gradient{reason}. Sum "
+        "them out, or update them in a Gibbs sweep as in docs/tutorials/composing.md."
+    )
+
+
+def shaped(values: Arrays, shapes: Mapping[str, tuple[int, ...]]) -> Arrays:
+    """Check the names and shapes of `initial_values`. A scalar fills its parameter."""
+    if unknown := [name for name in values if name not in shapes]:
+        raise ValueError(
+            f"initial_values names {unknown}, but the model's parameters are {list(shapes)}."
+        )
+    for name, value in values.items():
+        if value.shape not in ((), shapes[name]):
+            raise ValueError(
+                f"initial_values[{name!r}] has shape {value.shape}, but the parameter has "
+                f"shape {shapes[name]}. For one start a chain, pass start_per_chain=True."
+            )
+    return {name: np.broadcast_to(x, shapes[name]).copy() for name, x in values.items()}
+
+
+def outside_support(name: str, value: np.ndarray, detail: str = "") -> ValueError:
+    shown = np.array2string(np.asarray(value), threshold=8)
+    return ValueError(
+        f"initial_values[{name!r}] is {shown}, which is not inside the support of {name}"
+        f"{detail and ': '}{detail}."
+    )
+
+
+def over_draws(function: Callable, draws: PyTree, names: Collection[str]) -> Arrays:
+    """Apply a JAX function to each draw of the named parameters, in batches."""
+    if missing := [
+        n for n in names if not isinstance(draws, Mapping) or n not in draws
+    ]:
+        raise ValueError(
+            f"The log likelihood needs {missing}, which transform left out."
+        )
+    leading = draws[next(iter(names))].shape[:2]
+    count = leading[0] * leading[1]
+    rows = {name: draws[name].reshape(count, *draws[name].shape[2:]) for name in names}
+    shapes = jax.eval_shape(function, {name: x[0] for name, x in rows.items()})
+    if not shapes:
+        raise ValueError(
+            "The model has no observed variable, and so no log likelihood."
+        )
+    results = {name: np.empty((count, *x.shape), x.dtype) for name, x in shapes.items()}
+    size = sum(leaf.size for leaf in shapes.values())
+    length, batched = (
+        max(1, min(count, _VALUES_PER_BATCH // size)),
+        jax.jit(jax.vmap(function)),
+    )
+    for first in range(0, count, length):
+        # The last batch overlaps the one before, so that all have one shape.
+        batch = slice(min(first, count - length), first + length)
+        for name, values in batched({n: x[batch] for n, x in rows.items()}).items():
+            results[name][batch] = values
+    return {name: x.reshape(*leading, *x.shape[1:]) for name, x in results.items()}
+
+
+def are_equal(first: PyTree, second: PyTree) -> bool:
+    return jax.tree.structure(first) == jax.tree.structure(second) and all(
+        np.array_equal(a, b, equal_nan=np.asarray(a).dtype.kind == "f")
+        for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    )

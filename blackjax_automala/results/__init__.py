@@ -1,0 +1,1 @@
+"""What a run returns: draws, diagnostics, warnings and export."""

@@ -1,0 +1,86 @@
+"""Names for the leaves of a pytree of draws, and for their elements."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..mcmc._arrays import PyTree
+from ..mcmc._tracing import Layout
+
+
+class Naming(NamedTuple):
+    """How the user's library names what is sampled."""
+
+    layout: Layout
+    is_one_based: bool = False
+    rename: Callable[[str], str] = str  # from a leaf or an element of the position
+
+    def element(self, name: str, leaf: np.ndarray, flat_index: int) -> str:
+        return element_name(name, leaf.shape[2:], flat_index, self.is_one_based)
+
+    def coordinates(self, indices: Sequence[int] | np.ndarray) -> list[str]:
+        leaves = list(named_leaves(self.layout.shapes).items())
+        starts = np.cumsum([0, *(leaf.size for _, leaf in leaves)])
+        names = []
+        for index, at in zip(
+            indices, np.searchsorted(starts, indices, "right"), strict=True
+        ):
+            name, leaf = leaves[at - 1]
+            element = element_name(
+                self.rename(name), leaf.shape, index - starts[at - 1]
+            )
+            names.append(self.rename(element))
+        return names
+
+    def sizes(self) -> dict[str, int]:
+        leaves = named_leaves(self.layout.shapes).items()
+        return {self.rename(name): leaf.size for name, leaf in leaves}
+
+
+def named_leaves(draws: PyTree) -> dict[str, np.ndarray]:
+    """Join paths with dots. Names are unique and legal in netCDF; a bare array is x."""
+    named: dict[str, np.ndarray] = {}
+    for path, leaf in jax.tree.leaves_with_path(draws):
+        name = _joined(path)
+        while name in named or name in ("chain", "draw"):
+            name += "_"
+        named[name] = leaf
+    return named
+
+
+def exported_name(name: str) -> str:
+    """The name that `named_leaves` gives to a variable of a model."""
+    return next(iter(named_leaves({name: 0})))
+
+
+def element_name(
+    name: str, shape: tuple[int, ...], flat_index: int, is_one_based: bool = False
+) -> str:
+    if not shape:
+        return name
+    index = (str(i + is_one_based) for i in np.unravel_index(flat_index, shape))
+    return f"{name}[{(',' if is_one_based else ', ').join(index)}]"
+
+
+def listed(items: list[str]) -> str:
+    return ", ".join(items[:3]) + (" and others" if len(items) > 3 else "")
+
+
+def as_elements(leaf: np.ndarray) -> np.ndarray:
+    """View a leaf with the axes (chain, draw, element)."""
+    return leaf.reshape(*leaf.shape[:2], int(np.prod(leaf.shape[2:])))
+
+
+def describe(tree: PyTree) -> dict[str, str]:
+    """Give the type and shape of each leaf, in a form that JSON can hold."""
+    named = named_leaves(tree).items()
+    return {name: f"{leaf.dtype.name}{list(leaf.shape)}" for name, leaf in named}
+
+
+def _joined(path: tuple) -> str:
+    name = jax.tree_util.keystr(path, simple=True, separator=".").replace("/", "_")
+    if not name or isinstance(path[0], jax.tree_util.SequenceKey):
+        name = f"x.{name}".removesuffix(".")
+    return name

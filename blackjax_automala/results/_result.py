@@ -1,0 +1,155 @@
+"""What `sample` returns."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from itertools import islice
+from typing import Any, Self
+
+import numpy as np
+
+from ..adaptation._warmup import WarmupInfo
+from ..mcmc._arguments import check_count
+from ..mcmc._arrays import PyTree
+from . import _export
+from ._diagnostics import MIN_DRAWS, diagnose
+from ._export import Context
+from ._names import as_elements, element_name, named_leaves
+
+_MAX_TABLE_ROWS = 40
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SampleResult:
+    """Draws with their statistics. Printing it gives a summary table.
+
+    Attributes
+    ----------
+    draws
+        NumPy arrays in the pytree of the position, or of what `transform` returns,
+        with leading axes (chain, draw).
+    sample_stats
+        Arrays of shape (chain, draw) under ArviZ's names: `lp`, `energy`, `step_size`
+        (the one selected), `acceptance_rate`, `n_steps` (gradients, summed over thinned
+        transitions) and `diverging` (a search was exhausted).
+    parameters
+        The tuned keywords of `autohmc` or `automala`, with a leading chain axis.
+    warmup_info
+        A `WarmupInfo` with leading axes (chain, round).
+    warnings
+        The reasons not to trust this run; empty if none was found.
+    useful_gradient_share
+        Share of the gradients evaluated while sampling that served a chain. Idle lanes
+        of vectorised chains bring it below 1.
+    notes
+        What warm-up did: the chains that it restarted, and the change of variables that it
+        learned. A parameter "rescaled by tau (power 0.9)" was divided by `exp(0.9 t)`,
+        where `t` is the unconstrained `tau`.
+    """
+
+    draws: PyTree
+    sample_stats: dict[str, np.ndarray]
+    parameters: dict[str, Any]
+    warmup_info: WarmupInfo
+    warnings: tuple[str, ...]
+    useful_gradient_share: float
+    notes: tuple[str, ...]
+    _continue: Callable[[int], Any] | None
+    _context: Context
+
+    def extend(self, num_samples: int) -> Self:
+        """Draw `num_samples` more in each chain, and return old and new together."""
+        check_count("num_samples", num_samples)
+        if self._continue is None:
+            raise RuntimeError(
+                "This result was pickled, which keeps the draws but not the model or its "
+                "compiled program, so it cannot be extended. To go on in another process, "
+                "give sample a checkpoint and call it again with a larger num_samples."
+            )
+        return self._continue(self.sample_stats["lp"].shape[1] + num_samples)
+
+    def to_arviz(
+        self,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        *,
+        log_likelihood: bool = False,
+    ) -> Any:
+        """Export to `InferenceData` on ArviZ 0.x, and to a `DataTree` on ArviZ 1.x.
+
+        Nested names are joined with dots, a bare array is called `x`, and `chain` and
+        `draw` get a trailing underscore. `coords` maps a dimension to its labels, and
+        `dims` a variable to its dimensions. `log_likelihood` adds the pointwise log
+        likelihood of a NumPyro or PyMC model, or a Stan program's `log_lik`.
+        """
+        groups = {
+            "posterior": named_leaves(self.draws),
+            "sample_stats": self.sample_stats,
+        }
+        if log_likelihood:
+            if self._context.log_likelihood is None:
+                raise RuntimeError(
+                    "This result was pickled, which does not keep the model. Call "
+                    "to_arviz(log_likelihood=True) before pickling."
+                )
+            groups["log_likelihood"] = self._context.log_likelihood(self.draws)
+        return _export.to_arviz(groups, self._context, coords or {}, dims or {})
+
+    def __getstate__(self) -> dict[str, Any]:
+        context = self._context
+        if not context.has_log_likelihood_in_draws:
+            context = context._replace(log_likelihood=None)
+        return vars(self) | {"_continue": None, "_context": context}
+
+    def __copy__(self) -> Self:
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        """The copy shares the model, so it can still be extended."""
+        names = [field.name for field in fields(self) if not field.name.startswith("_")]
+        return replace(
+            self, **{n: copy.deepcopy(getattr(self, n), memo) for n in names}
+        )
+
+    def plot_step_sizes(self, x: str, y: str, ax: Any = None) -> Any:
+        """Scatter two elements, such as "tau" and "theta[0]", coloured by step size.
+
+        Small steps mark where the geometry is hard. Returns the Matplotlib axes.
+        """
+        steps = self.sample_stats["step_size"]
+        named, is_one_based = named_leaves(self.draws), self._context.is_one_based
+        return _export.plot_step_sizes(named, is_one_based, steps, x, y, ax)
+
+    def __repr__(self) -> str:
+        num_chains, length = self.sample_stats["lp"].shape
+        named = named_leaves(self.draws)
+        elements = (
+            (
+                element_name(name, leaf.shape[2:], index, self._context.is_one_based),
+                as_elements(leaf)[..., index : index + 1],
+            )
+            for name, leaf in named.items()
+            for index in range(leaf[0, 0].size)
+        )
+        rows = list(islice(elements, _MAX_TABLE_ROWS))
+        width = max((len(name) for name, _ in rows), default=0)
+        titles = ("mean", "sd", "5%", "95%", "ess_bulk", "ess_tail", "r_hat")
+        lines = [
+            f"{num_chains} chains of {length} draws",
+            " " * width + "".join(f"{title:>10}" for title in titles),
+            *(name.ljust(width) + _describe(values) for name, values in rows),
+        ]
+        if hidden := sum(leaf[0, 0].size for leaf in named.values()) - len(rows):
+            lines.append(f"... and {hidden} more: see arviz.summary(result.to_arviz())")
+        lines += self.notes
+        return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
+
+
+def _describe(values: np.ndarray) -> str:
+    values = values.real.astype(np.float64)
+    moments = values.mean(), values.std(), *np.quantile(values, [0.05, 0.95])
+    rhat, bulk, tail = np.full((3, 1), np.nan)
+    if values.shape[1] >= MIN_DRAWS:
+        rhat, bulk, tail = diagnose(values)
+    cells = "".join(f"{moment:10.3g}" for moment in moments)
+    return f"{cells}{bulk[0]:10.0f}{tail[0]:10.0f}{rhat[0]:10.3f}"

@@ -1,0 +1,118 @@
+"""The latest positions and gradients of each chain, and the faults that only they show."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..mcmc import _reparameterization
+from ..mcmc._arrays import PyTree
+from ..mcmc._position import gradient_warning
+from ._names import Naming, as_elements, listed, named_leaves
+
+_MAX_VALUES, _LENGTHS = 2**18, (16, 2000)
+# A parameter needs this many representable values to a deviation.
+_LEAST_RESOLUTION = 2.0
+# Beyond this many median deviations, -(x - median) * gradient is the tail index plus one:
+# 2 for a Cauchy law, about 3.6 for Student's with 3 degrees of freedom.
+_FAR, _LEAST_PULL, _LEAST_FAR_DRAWS = 6.0, 3.0, 20
+
+
+class Witness(NamedTuple):
+    """Rings with the axes (chain, slot, coordinate). An empty slot holds NaN."""
+
+    positions: np.ndarray
+    gradients: np.ndarray
+    lacks_gradient: np.ndarray
+
+    @classmethod
+    def empty(cls, starts: np.ndarray, lacks_gradient: np.ndarray) -> "Witness":
+        length = np.clip(_MAX_VALUES // starts.size, *_LENGTHS)
+        rows = np.full((len(starts), length, starts.shape[1]), np.nan, starts.dtype)
+        return cls(rows, rows.copy(), lacks_gradient)
+
+    def observe(
+        self, chain: int, first: int, positions: np.ndarray, gradients: np.ndarray
+    ) -> None:
+        length = self.positions.shape[1]
+        slots = (first + np.arange(len(positions))[-length:]) % length
+        self.positions[chain, slots] = positions[-length:]
+        self.gradients[chain, slots] = gradients[-length:]
+        if not (is_finite := np.isfinite(gradients)).all():
+            self.lacks_gradient[~is_finite.all(axis=0)] = True
+
+    def problems(
+        self,
+        naming: Naming,
+        table: np.ndarray | None,
+        lacked: np.ndarray,
+        draws: PyTree,
+    ) -> Iterator[str]:
+        """`lacked` marks the gradients that were not finite during warm-up."""
+        if (lacking := np.flatnonzero(self.lacks_gradient | lacked)).size:
+            yield gradient_warning(listed(naming.coordinates(lacking[:4])))
+        is_filled = ~np.isnan(self.positions[:, :, 0]).any(axis=0)
+        if is_filled.sum() < _LENGTHS[0]:
+            return
+        x, gradients = (rows[:, is_filled].astype(np.float64) for rows in self[:2])
+        with np.errstate(all="ignore"):
+            yield from _coarse(x, naming, draws)
+            yield from _heavy_tails(np.vstack(x), np.vstack(gradients), table, naming)
+
+
+def _coarse(x: np.ndarray, naming: Naming, draws: PyTree) -> Iterator[str]:
+    leaves = naming.layout.leaves
+    steps = np.repeat([_epsilon(x.dtype) for x in leaves], [x.size for x in leaves])
+    found = np.flatnonzero(_is_coarse(x, steps))
+    names = naming.coordinates(found[:4])
+    # A parameter can also lose its digits on the way to the model's own scale.
+    sizes = naming.sizes()
+    for name, leaf in named_leaves(draws).items():
+        if leaf.dtype == np.float32 and leaf[0, 0].size == sizes.get(name):
+            values = as_elements(leaf[:, -x.shape[1] :]).astype(np.float64)
+            is_rounded = _is_coarse(values, _epsilon(leaf.dtype))
+            names += [
+                naming.element(name, leaf, i) for i in np.flatnonzero(is_rounded)[:4]
+            ]
+    if names:
+        remedy = "Subtract a constant from it in the model"
+        if steps.max() > _epsilon(np.dtype(np.float64)):
+            remedy += ", or use float64: jax.config.update('jax_enable_x64', True)"
+        yield (
+            f"The floating-point precision of {listed(list(dict.fromkeys(names)))} is too "
+            "coarse: neighbouring values lie about as far apart as the posterior is wide, "
+            f"so it moves in jumps or not at all, and its draws are wrong. {remedy}."
+        )
+
+
+def _is_coarse(x: np.ndarray, epsilon: np.ndarray | float) -> np.ndarray:
+    spreads = (x - x[:, :1]).std(axis=1)
+    spacing = epsilon * 2.0 ** np.floor(np.log2(np.abs(x).max(axis=1)))
+    return np.all(spreads < _LEAST_RESOLUTION * spacing, axis=0)
+
+
+def _heavy_tails(
+    x: np.ndarray, gradients: np.ndarray, table: np.ndarray | None, naming: Naming
+) -> Iterator[str]:
+    """Judge the tails in the chain's own coordinates, where a map may have tamed them."""
+    if table is not None:
+        change = _reparameterization.from_table(np.asarray(table, np.float64))
+        x, gradients, _ = _reparameterization.pull(change, x, gradients)
+    x = x - np.median(x[::4], axis=0)
+    is_far = np.abs(x) > _FAR * np.median(np.abs(x[::4]), axis=0)
+    counts = is_far.sum(axis=0)
+    chosen = np.flatnonzero(counts >= _LEAST_FAR_DRAWS)
+    pulls = np.where(is_far[:, chosen], -x[:, chosen] * gradients[:, chosen], np.nan)
+    pulls = np.ma.masked_invalid(pulls)
+    highest = pulls.mean(axis=0) + 3 * pulls.std(axis=0) / np.sqrt(counts[chosen])
+    if (heavy := chosen[np.ma.filled(highest, np.inf) < _LEAST_PULL]).size:
+        yield (
+            f"The tails of {listed(naming.coordinates(heavy[:4]))} are so heavy that the "
+            "chains are likely to miss their far ends. Use autoHMC with reparameterize=True "
+            "and a longer num_warmup, or sample a transform with lighter tails."
+        )
+
+
+def _epsilon(dtype: np.dtype) -> float:
+    return float(jnp.finfo(dtype).eps)

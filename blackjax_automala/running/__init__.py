@@ -1,0 +1,1 @@
+"""Chains on threads, devices and processes, and the run that they make."""

@@ -1,0 +1,147 @@
+"""The one compiled program of a run: it advances chains by a block of transitions.
+
+Random numbers and all tuning are arguments, so that warm-up and sampling share it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ..adaptation import _step
+from ..adaptation._step import Record
+from ..mcmc._arrays import PyTree
+from ..mcmc._recipe import Recipe
+from ..mcmc._tracing import Density
+from . import _lanes, _noise
+
+_VALUES_PER_BLOCK = 2**16
+_LEAST_CAPACITY, _MAX_CAPACITY, _MAX_BATCHED_CAPACITY = 16, 4096, 512
+
+
+class Kernel(Protocol):
+    """A transition as the program takes it. Hashable, so that programs are reused."""
+
+    @property
+    def size(self) -> int:
+        """About how many values one transition records."""
+
+    def draw_noise(self, rng: np.random.Generator, length: int, count: int) -> PyTree:
+        """On the host, the first `count` of `length` rows. The others are zeros."""
+
+    def bind(self, data: list, controls: PyTree) -> Callable:
+        """Give `step(noise, state, index)`, which returns a state and a record."""
+
+    def empty_record(self, state: PyTree, length: int) -> PyTree: ...
+
+
+@dataclass(frozen=True)
+class LocalKernel:
+    """autoHMC or autoMALA on one density. Its controls are a `Tuning` and a `Phase`."""
+
+    recipe: Recipe
+    density: Density
+
+    @property
+    def size(self) -> int:
+        return self.density.layout.size
+
+    def draw_noise(self, rng: np.random.Generator, length: int, count: int) -> Any:
+        return _noise.draw(rng, length, count, self.size, self.density.layout.dtype)
+
+    def bind(self, data: list, controls: PyTree) -> Callable:
+        model, tuning = _step.unpack(self.density.model(data), controls[0])
+
+        def step(row: Array, state: PyTree, index: Array) -> tuple[PyTree, Record]:
+            noise = _noise.read(self.recipe, row)
+            state, _, record = _step.take_step(
+                self.recipe, model, noise, state, tuning, controls[1], index
+            )
+            return state, record
+
+        return step
+
+    def empty_record(self, state: PyTree, length: int) -> Record:
+        return _step.empty_record(state, length)
+
+
+def capacity_for(size: int, is_vectorised: bool) -> int:
+    """The most transitions that one call can take."""
+    most = _MAX_BATCHED_CAPACITY if is_vectorised else _MAX_CAPACITY
+    return max(_LEAST_CAPACITY, min(most, _VALUES_PER_BLOCK // (size + 8)))
+
+
+def advance_chains(
+    kernel: Kernel,
+    is_vectorised: bool,
+    mesh: Mesh | None,
+    data: list,
+    count: Array,
+    states: PyTree,
+    controls: PyTree,
+    noise: PyTree,
+) -> tuple[PyTree, PyTree, Array]:
+    """Take `count` transitions. Also count the gradients that idle lanes evaluated.
+
+    `states`, `noise` and the results have a leading axis over chains. So has `controls`,
+    with length 1 for what the chains share.
+    """
+    run = partial(_advance_batch if is_vectorised else _advance_one, kernel)
+    if mesh is None:
+        return run(data, count, states, controls, noise)
+    whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    of_controls = jax.tree.map(
+        lambda rows: whole if len(rows) == 1 else split, controls
+    )
+    specs = whole, whole, split, of_controls, split
+    run = jax.shard_map(
+        run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+    )
+    results = run(data, count, states, controls, noise)
+    return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
+
+
+def _advance(
+    kernel: Kernel,
+    data: list,
+    count: Array,
+    state: PyTree,
+    controls: PyTree,
+    noise: PyTree,
+) -> tuple[PyTree, PyTree, Array]:
+    step = kernel.bind(data, controls)
+
+    def take_step(index: Array, carry: tuple) -> tuple:
+        state, row = step(_noise.row(noise, index), carry[0], index)
+        return state, _step.write_row(carry[1], row, index)
+
+    empty = kernel.empty_record(state, len(jax.tree.leaves(noise)[0]))
+    state, record = jax.lax.fori_loop(jnp.int32(0), count, take_step, (state, empty))
+    return state, record, jnp.int32(0)
+
+
+def _advance_one(kernel: Kernel, data: list, count: Array, *chains: PyTree) -> Any:
+    result = _advance(kernel, data, count, *jax.tree.map(lambda rows: rows[0], chains))
+    return jax.tree.map(lambda leaf: leaf[None], result)
+
+
+def _advance_batch(
+    kernel: Kernel,
+    data: list,
+    count: Array,
+    states: PyTree,
+    controls: PyTree,
+    noise: PyTree,
+) -> Any:
+    if isinstance(kernel, LocalKernel):
+        model = kernel.density.model(data)
+        return _lanes.advance(kernel.recipe, model, count, states, controls, noise)
+    controls, axes = _lanes.without_shared_axes(controls)
+    run = partial(_advance, kernel, data, count)
+    return jax.vmap(run, (0, axes, 0))(states, controls, noise)

@@ -1,0 +1,155 @@
+"""Calls the block program for every chain, on the threads or devices that they have."""
+
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from ..mcmc._arrays import PyTree, standard_promotion
+from ..mcmc._tracing import cached_jit
+from . import _block, _noise
+from ._block import Kernel
+from ._placement import Placement
+
+# Handing a shorter task to another thread costs more than it saves.
+_LEAST_SECONDS_FOR_THREADS = 0.002
+
+
+class Chains:
+    """Between calls, all that a run knows is NumPy arrays with a leading chain axis."""
+
+    def __init__(
+        self, kernel: Kernel, data: list, placement: Placement, words: list[int]
+    ) -> None:
+        self.kernel, self.placement, self._words = kernel, placement, words
+        self.capacity = _block.capacity_for(kernel.size, placement.is_vectorised)
+        self._data = data if placement.mesh else jax.device_put(data)
+        self._programs: dict[Any, Callable] = {}
+        self._workers: ThreadPoolExecutor | None = None
+        self._seconds = np.inf
+
+    @contextmanager
+    def threads(self) -> Iterator[None]:
+        with ThreadPoolExecutor(self.placement.num_threads) as workers:
+            self._workers = workers
+            try:
+                # What the host solves is small, and BLAS's threads would only spin.
+                with _libraries().limit(limits=1, user_api="blas"):
+                    yield
+            finally:
+                self._workers = None
+                workers.shutdown(cancel_futures=True)
+
+    def take_block(
+        self, states: PyTree, controls: PyTree, first: int | None, count: int
+    ) -> tuple[PyTree, PyTree]:
+        """Take warm-up's steps from `first`, and give their record. None is no noise."""
+        program = self._program(states, controls)
+
+        def run(chains: range, states: PyTree, controls: PyTree) -> tuple:
+            noise = self._noise(
+                chains, _noise.WARMUP, first or 0, 0 if first is None else count
+            )
+            states, record, _ = program(count, states, controls, noise)
+            return states, jax.tree.map(lambda rows: rows[:, :count], record)
+
+        return self._map(run, states, controls)
+
+    def draw(
+        self,
+        states: PyTree,
+        controls: PyTree,
+        first: int,
+        stop: int,
+        keep: Callable[[int, int, PyTree], None],
+    ) -> tuple[PyTree, np.ndarray]:
+        """Take the transitions from `first` to `stop`, and count idle lanes' gradients.
+
+        Each block goes to `keep(chain, first, record)`. A transition's noise does not
+        depend on how the run is cut into calls.
+        """
+        program, capacity = self._program(states, controls), self.capacity
+
+        def run(chains: range, states: PyTree, controls: PyTree) -> tuple:
+            idle = np.zeros(len(chains), np.int64)
+            for page in range(first // capacity, -(-stop // capacity)):
+                skipped = max(first - page * capacity, 0)
+                count = min(stop - page * capacity, capacity) - skipped
+                noise = self._noise(chains, _noise.SAMPLING, page, skipped + count)
+                if skipped:
+                    noise = jax.tree.map(lambda x, n=skipped: np.roll(x, -n, 1), noise)
+                states, record, spent = program(count, states, controls, noise)
+                idle += spent
+                for index, chain in enumerate(chains):
+                    own = jax.tree.map(
+                        lambda x, at=(index, slice(count)): x[at], record
+                    )
+                    keep(chain, page * capacity + skipped, own)
+            return states, idle
+
+        self._seconds = np.inf
+        return self._map(run, states, controls)
+
+    def _noise(self, chains: range, purpose: int, page: int, count: int) -> PyTree:
+        streams = (_noise.generator(self._words, purpose, c, page) for c in chains)
+        each = [self.kernel.draw_noise(rng, self.capacity, count) for rng in streams]
+        return jax.tree.map(
+            lambda *rows: np.stack(rows) if rows[1:] else rows[0][None], *each
+        )
+
+    def _program(self, states: PyTree, controls: PyTree) -> Callable:
+        """Compile in the caller's thread, where the caller's JAX settings hold."""
+        placement, group = self.placement, self.placement.groups[0]
+        given = _rows(group, (states, controls))
+        leaves, structure = jax.tree.flatten(given)
+        signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        if signature not in self._programs:
+            noise = self._noise(range(group.stop), _noise.WARMUP, 0, 0)
+            static = self.kernel, placement.is_vectorised, placement.mesh
+            jitted = cached_jit(_block.advance_chains, *static)
+            compiled = compile_now(jitted, self._data, np.int32(0), *given, noise)
+            self._programs[signature] = lambda count, *chains: compiled(
+                self._data, np.int32(count), *chains
+            )
+        return self._programs[signature]
+
+    def _map(self, run: Callable, *arguments: PyTree) -> Any:
+        def run_group(group: slice) -> Any:
+            return run(range(group.start, group.stop), *_rows(group, arguments))
+
+        groups, began = self.placement.groups, time.perf_counter()
+        is_long = self._seconds > _LEAST_SECONDS_FOR_THREADS * len(groups)
+        workers = self._workers if is_long and self.placement.num_threads > 1 else None
+        results = list((workers.map if workers else map)(run_group, groups))
+        elapsed = time.perf_counter() - began
+        self._seconds = elapsed * (self.placement.num_threads if workers else 1)
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+
+
+def compile_now(jitted: Any, *arguments: PyTree) -> Callable:
+    """Give a function from NumPy arrays to NumPy arrays that any thread may call."""
+    with standard_promotion(), jax.disable_jit(False):
+        compiled = jitted.lower(*arguments).compile()
+    is_x64 = jax.config.read("jax_enable_x64")
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def call(*arguments: PyTree) -> PyTree:
+        with jax.enable_x64(is_x64), jax.default_device(device):
+            return jax.tree.map(np.asarray, compiled(*arguments))
+
+    return call
+
+
+def _rows(group: slice, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda rows: rows[group] if len(rows) > 1 else rows, tree)
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -1,0 +1,174 @@
+"""Where the chains begin."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..mcmc._arrays import PyTree
+from ..mcmc._position import AutoMALAState, FlatState, as_floating, check_finite
+from ..mcmc._tracing import Layout
+from ..models._model import Model
+from . import _noise
+
+_RADIUS = 2.0
+_MAX_HALVINGS = 63
+# Stan and NumPyro make 100 tries within 2 of the origin. As many again go further out.
+_SEARCH_RADII = (_RADIUS,) * 100 + tuple(np.geomspace(0.1, 30, 100))
+
+
+class Starts(NamedTuple):
+    example: PyTree  # one position as the user wrote it, integers included
+    positions: np.ndarray
+    is_free: np.ndarray  # the coordinates that are dispersed
+    is_chosen: bool  # by the user, and not by the model
+    may_search: bool  # for a start elsewhere, if this one has no density
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(as_floating(self.example))
+
+
+def read_starts(
+    model: Model,
+    position: PyTree,
+    values: Mapping[str, Any] | None,
+    num_chains: int,
+    start_per_chain: bool,
+) -> Starts:
+    if values is not None:
+        if position is not None:
+            raise ValueError("Give initial_position or initial_values, not both.")
+        return _from_values(model, values, num_chains, start_per_chain)
+    is_given = position is not None
+    position = position if is_given else model.initial_position
+    if position is None:
+        raise ValueError("initial_position is needed unless logdensity_fn is a Model.")
+    as_floating(position)
+    if start_per_chain:
+        each = _by_chain(position, num_chains, "initial_position")
+        flat = np.stack([_flat(one) for one in each])
+        return Starts(each[0], flat, np.zeros(flat.shape[1], bool), is_given, False)
+    flat = np.tile(_flat(position), (num_chains, 1))
+    return Starts(position, flat, np.ones(flat.shape[1], bool), is_given, not is_given)
+
+
+def find_starts(
+    evaluate: Callable[[np.ndarray], FlatState],
+    model: Model,
+    starts: Starts,
+    layout: Layout,
+    words: list[int],
+) -> tuple[FlatState, FlatState, int]:
+    """Give the states at the starts, those dispersed from them, and the evaluations.
+
+    A start moves by a uniform offset, halved until it is safe. Safe means finite, and not
+    so far below the given log density that the warm-up would be spent on the way back.
+    """
+    positions, count = starts.positions, 1
+    streams = [
+        _noise.generator(words, _noise.DISPERSAL, chain, 0)
+        for chain in range(len(positions))
+    ]
+
+    def offsets() -> np.ndarray:
+        return starts.is_free * np.array(
+            [r.uniform(-1, 1, layout.size) for r in streams]
+        )
+
+    def moved(positions: np.ndarray) -> FlatState:
+        leaves = jax.tree.leaves(layout.split(positions))
+        pairs = zip(leaves, layout.leaves, strict=True)
+        rounded = [
+            x.astype(like.dtype).reshape(len(positions), -1) for x, like in pairs
+        ]
+        return evaluate(
+            np.concatenate([x.astype(layout.dtype) for x in rounded], axis=1)
+        )
+
+    given = found = evaluate(positions)
+    for radius in _SEARCH_RADII if starts.may_search else ():
+        if (is_finite := np.isfinite(found.logdensity)).all():
+            break
+        found, count = (
+            _merge(is_finite, found, moved(positions + radius * offsets())),
+            count + 1,
+        )
+    if not (is_finite := np.isfinite(found.logdensity)).all():
+        chain = int(np.argmin(is_finite))
+        _refuse(model, layout, positions[chain], chain)
+
+    floor, offset = found.logdensity - (1000 + 10 * layout.size), _RADIUS * offsets()
+    is_done = ~np.isfinite(given.logdensity) | ~starts.is_free.any()
+    for halvings in range(_MAX_HALVINGS):
+        if is_done.all():
+            break
+        tried, count = moved(positions + offset / 2.0**halvings), count + 1
+        is_safe = ~is_done & np.isfinite(tried.logdensity) & (tried.logdensity >= floor)
+        found, is_done = _merge(is_safe, tried, found), is_done | is_safe
+    return given, found, count
+
+
+def _refuse(model: Model, layout: Layout, position: np.ndarray, chain: int) -> None:
+    """Evaluate the start once more, for the value that the program does not report."""
+    tree = jax.tree.map(
+        lambda x, like: jnp.asarray(x, like.dtype),
+        layout.split(position),
+        layout.shapes,
+    )
+    try:
+        check_finite(AutoMALAState(tree, model.logdensity_fn(tree), tree))
+        cause = "The log density at the starting position is not finite."
+    except ValueError as error:
+        cause = str(error)
+    raise ValueError(f"Chain {chain}: {cause}{model._adapter.explain(tree)}")
+
+
+def _from_values(
+    model: Model, values: Mapping[str, Any], num_chains: int, start_per_chain: bool
+) -> Starts:
+    if not isinstance(values, Mapping):
+        raise TypeError("initial_values must map names to values.")
+    arrays = {}
+    for name, value in values.items():
+        try:
+            arrays[name] = np.asarray(value, float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"initial_values[{name!r}] is not a real array.") from error
+    each = (
+        _by_chain(arrays, num_chains, "initial_values") if start_per_chain else [arrays]
+    )
+    found = [model._adapter.unconstrain(model, one) for one in each]
+    flat = np.stack([_flat(position) for position, _ in found])
+    is_free = _flat(found[0][1]) == 0
+    flat = np.broadcast_to(flat, (num_chains, flat.shape[1])).copy()
+    return Starts(found[0][0], flat, is_free, True, is_free.any())
+
+
+def _by_chain(tree: PyTree, num_chains: int, name: str) -> list[PyTree]:
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if np.shape(leaf)[:1] != (num_chains,):
+            raise ValueError(
+                f"With start_per_chain, {name}{jax.tree_util.keystr(path)} needs a "
+                f"leading axis of {num_chains} chains, but has shape {np.shape(leaf)}."
+            )
+    tree = jax.tree.map(np.asarray, tree)
+    return [jax.tree.map(lambda x, c=c: x[c], tree) for c in range(num_chains)]
+
+
+def _flat(position: PyTree) -> np.ndarray:
+    position = as_floating(position)
+    dtype = Layout.of(position).dtype
+    return np.concatenate(
+        [np.asarray(x, dtype).ravel() for x in jax.tree.leaves(position)]
+    )
+
+
+def _merge(is_first: np.ndarray, first: FlatState, second: FlatState) -> FlatState:
+    return jax.tree.map(
+        lambda a, b: np.where(is_first.reshape(-1, *[1] * (a.ndim - 1)), a, b),
+        first,
+        second,
+    )

@@ -1,0 +1,40 @@
+"""When a run with a `target_ess` checks its draws, and when it has enough."""
+
+import math
+from typing import NamedTuple
+
+from ..results._warnings import Extremes
+
+MAX_RHAT = 1.01
+# A shorter chain overestimates its own ESS.
+_LEAST_DRAWS, _LEAST_TOTAL = 50, 400
+# Few checks leave few chances to stop at a lucky moment.
+_LEAST_GROWTH, _MAX_GROWTH, _MARGIN = 1.25, 2.0, 1.1
+
+
+class Target(NamedTuple):
+    ess: float
+    most_draws: int
+
+    def first_check(self, num_chains: int) -> int:
+        total = max(_LEAST_TOTAL, self.ess / 2)
+        return min(max(_LEAST_DRAWS, math.ceil(total / num_chains)), self.most_draws)
+
+    def next_check(self, count: int, worst: Extremes) -> int:
+        """Give `count` itself if the run should end there."""
+        if self.is_met(worst):
+            return count
+        growth = _MARGIN * self.ess / max(worst.ess, 1)
+        growth = min(max(growth, _LEAST_GROWTH), _MAX_GROWTH)
+        return max(count, min(math.ceil(count * growth), self.most_draws))
+
+    def is_met(self, worst: Extremes) -> bool:
+        return worst.ess >= self.ess and worst.rhat <= MAX_RHAT
+
+    def shortfall(self, count: int, worst: Extremes) -> str:
+        return (
+            f"target_ess={self.ess:g} was not reached in {count} draws a chain, the most "
+            f"that max_samples and the memory allow. The slowest parameter is "
+            f"{worst.slowest}, with an ESS of {worst.ess:.0f}, and the highest R-hat is "
+            f"{worst.rhat:.3f}, for {worst.most_split}."
+        )

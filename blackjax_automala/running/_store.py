@@ -1,0 +1,179 @@
+"""The kept draws, on the host, in arrays that are allocated ahead."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..adaptation._step import Record, write_row
+from ..adaptation._warmup import tally
+from ..mcmc._arrays import PyTree
+from ..mcmc._tracing import Computation, Layout, cached_jit, trace
+from ..models._model import Model
+from ..results._names import describe
+from ..results._witness import Witness
+from . import _noise
+from ._chains import compile_now
+from ._machine import available_bytes
+
+# The statistics of a draw. The sums run over the transitions thinned into it.
+_LAST = ("logdensity", "step_size", "energy")
+_SUMS = (
+    "acceptance_rate",
+    "num_gradient_evals",
+    "num_accepted",
+    "num_irreversible",
+    "num_exhausted",
+)
+COLUMNS = _LAST + _SUMS
+_VALUES_PER_TRANSFORM = 2**18
+
+
+class Reporter:
+    """Turns flat positions into the leaves of what is kept."""
+
+    def __init__(
+        self, model: Model, transform: Callable | None, layout: Layout, words: list[int]
+    ) -> None:
+        self._layout, self._words = layout, words
+        self._on_host = model._adapter.constrain_on_host
+        given = layout.shapes
+        if self._on_host is not None:
+            given = model._adapter.constrained_shapes
+        elif model.constrain is not None:
+            transform = jax.tree_util.Partial(_compose, model.constrain, transform)
+        self._given, self._program, self.kept = jax.tree.leaves(given), None, given
+        if transform is not None:
+            computation, data, self.kept = trace(transform, given)
+            size = sum(leaf.size for leaf in jax.tree.leaves((given, self.kept)))
+            self._length = int(np.clip(_VALUES_PER_TRANSFORM // size, 1, 1024))
+            padded = [np.zeros((self._length, *x.shape), x.dtype) for x in self._given]
+            data, jitted = (
+                jax.device_put(data),
+                cached_jit(transform_draws, computation),
+            )
+            self._program = partial(
+                compile_now(jitted, data, np.int32(0), padded), data
+            )
+        if not jax.tree.leaves(self.kept):
+            raise ValueError("transform returns no arrays, so nothing would be kept.")
+
+    def __call__(
+        self, positions: np.ndarray, chain: int, first: int
+    ) -> list[np.ndarray]:
+        """`first` is the index of the first draw, from which random values follow."""
+        if self._on_host is None:
+            leaves = jax.tree.leaves(self._layout.split(positions))
+        else:
+            rng = _noise.generator(self._words, _noise.REPORTING, chain, 0)
+            seeds = (rng.integers(2**32) + first + np.arange(len(positions))) % 2**32
+            leaves = jax.tree.leaves(self._on_host(positions, seeds))
+        if self._program is None:
+            return leaves
+        parts = []
+        for begin in range(0, len(positions), self._length):
+            count = min(self._length, len(positions) - begin)
+            padded = [np.zeros((self._length, *x.shape), x.dtype) for x in self._given]
+            for rows, leaf in zip(padded, leaves, strict=True):
+                rows[:count] = leaf[begin : begin + count]
+            parts.append([x[:count] for x in self._program(np.int32(count), padded)])
+        return [np.concatenate(rows) for rows in zip(*parts, strict=True)]
+
+
+class Store:
+    """`columns` holds the leaves of what is kept, then the statistics."""
+
+    def __init__(
+        self, report: Reporter, num_chains: int, thinning: int, names: tuple[str, ...]
+    ) -> None:
+        self.report, self._thinning, self._names = report, thinning, names
+        self.description = describe(report.kept)
+        leaves, self._structure = jax.tree.flatten(report.kept)
+        leaves.append(jax.ShapeDtypeStruct((len(names),), jnp.result_type(float)))
+        self._bytes = num_chains * sum(x.size * x.dtype.itemsize for x in leaves)
+        self.columns = [np.empty((num_chains, 0, *x.shape), x.dtype) for x in leaves]
+
+    def most_draws(self) -> float:
+        return available_bytes() / self._bytes
+
+    def reserve(self, length: int, num_kept: int) -> None:
+        """Make room for `length` draws in new arrays, so earlier results stay as they are."""
+        num_chains = len(self.columns[0])
+        if length > (most := self.most_draws()):
+            raise MemoryError(
+                f"{num_chains} chains of {length:,} draws need "
+                f"{length * self._bytes / 2**30:,.1f} GiB, but "
+                f"{most * self._bytes / 2**30:,.1f} GiB of memory is available. Lower "
+                "num_samples and raise thinning, or keep fewer values with transform."
+            )
+        old, count = self.columns, min(length, num_kept)
+        self.columns = [
+            np.empty((num_chains, length, *x.shape[2:]), x.dtype) for x in old
+        ]
+        for new, column in zip(self.columns, old, strict=True):
+            new[:, :count] = column[:, :count]
+
+    def draws(self, count: int) -> PyTree:
+        leaves = [column[:, :count] for column in self.columns[:-1]]
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def statistics(self, count: int) -> dict[str, np.ndarray]:
+        table = np.moveaxis(self.columns[-1][:, :count], 2, 0).copy()
+        return dict(zip(self._names, table, strict=True))
+
+    def write(
+        self,
+        witness: Witness,
+        chain: int,
+        first: int,
+        record: Record,
+        **more: np.ndarray,
+    ) -> None:
+        """Store the transitions from `first` on. Columns in `more` are summed too."""
+        statistics, thinning = record.statistics, self._thinning
+        values = statistics._asdict() | tally(statistics)._asdict() | more
+        rows = np.stack([values[name] for name in self._names], axis=1)
+        table, begin = self.columns[-1][chain], first // thinning
+        kept = slice(-(first + 1) % thinning, None, thinning)
+        if thinning == 1:
+            table[begin : begin + len(rows)] = rows
+        else:
+            # Adding in order makes the sums independent of where blocks are cut.
+            steps, sums = first + np.arange(len(rows)), table[:, len(_LAST) :]
+            sums[steps[steps % thinning == 0] // thinning] = 0
+            np.add.at(sums, steps // thinning, rows[:, len(_LAST) :])
+            table[steps[kept] // thinning, : len(_LAST)] = rows[kept, : len(_LAST)]
+        witness.observe(chain, first, record.positions, record.gradients)
+        if count := len(positions := record.positions[kept]):
+            leaves = self.report(positions, chain, begin)
+            for column, leaf in zip(self.columns, leaves, strict=False):
+                column[chain, begin : begin + count] = leaf
+
+
+def transform_draws(
+    computation: Computation, data: list, count: Array, rows: list[Array]
+) -> list[Array]:
+    """Transform the first `count` rows, one at a time, which bounds the memory."""
+    transform = computation.bind(data)
+
+    def transformed(index: Array) -> list[Array]:
+        return [
+            jnp.asarray(x) for x in jax.tree.leaves(transform(_noise.row(rows, index)))
+        ]
+
+    def write(index: Array, kept: list[Array]) -> list[Array]:
+        return write_row(kept, transformed(index), index)
+
+    shapes = jax.eval_shape(transformed, count)
+    empty = [jnp.zeros((len(rows[0]), *leaf.shape), leaf.dtype) for leaf in shapes]
+    return jax.lax.fori_loop(jnp.int32(0), count, write, empty)
+
+
+def _compose(
+    constrain: Callable, transform: Callable | None, position: PyTree
+) -> PyTree:
+    values = constrain(position)
+    return values if transform is None else transform(values)

@@ -1,0 +1,132 @@
+"""From a log density to checked draws in one call."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jax import Array
+from jax.sharding import Mesh
+
+from .adaptation._autohmc import AutoHMCScheme
+from .adaptation._automala import AutoMALAScheme
+from .adaptation._warmup import Scheme
+from .mcmc._arrays import LogDensityFn, PyTree
+from .mcmc._autohmc import AutoHMCRecipe
+from .mcmc._automala import AutoMALARecipe
+from .models._model import Model
+from .results._result import SampleResult
+from .running._conclusion import conclude
+from .running._request import Request
+from .running._run import Run
+
+
+def sample(
+    rng_key: Array,
+    logdensity_fn: LogDensityFn | Model,
+    initial_position: PyTree = None,
+    num_samples: int | None = None,
+    num_chains: int = 4,
+    *,
+    algorithm: str = "autohmc",
+    num_warmup: int | None = None,
+    initial_values: Mapping[str, Any] | None = None,
+    start_per_chain: bool = False,
+    target_ess: float | None = None,
+    max_samples: int = 100_000,
+    reparameterize: bool = True,
+    thinning: int = 1,
+    transform: Callable[[PyTree], PyTree] | None = None,
+    forward_mode_differentiation: bool = False,
+    chain_method: str = "auto",
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    show_rounds: bool = False,
+    checkpoint: str | os.PathLike | None = None,
+) -> SampleResult:
+    """Warm up several chains, draw from them, and check the draws.
+
+    Ctrl-C while sampling returns the draws made so far.
+
+    Parameters
+    ----------
+    rng_key
+        A JAX random key.
+    logdensity_fn
+        Maps a position to its log density, or is a `Model` from `from_numpyro`,
+        `from_pymc` or `from_stan`. Other arrays of the same shapes compile nothing new.
+    initial_position
+        An unconstrained pytree. Each chain starts within 2 of it in every coordinate, and
+        closer where the log density is not finite or falls steeply. A `Model` has its own.
+    num_samples
+        Draws kept in each chain; by default 1000. With `target_ess`, the least number.
+    num_chains
+        Number of chains. autoHMC's chains pool what they learn in warm-up.
+    algorithm
+        "autohmc" or "automala".
+    num_warmup
+        Warm-up transitions. By default autoHMC takes as many as the posterior needs, up
+        to 1000, and autoMALA takes 4094.
+    initial_values
+        Starts for a `Model`, by name and on its own scale. They are used as given, and
+        the parameters left out are dispersed.
+    start_per_chain
+        Whether `initial_position` or `initial_values` has a leading axis with one start
+        for each chain. Those starts are used as given.
+    target_ess
+        Draw until every kept value has this bulk ESS and an R-hat of at most 1.01.
+    max_samples
+        The most draws in each chain that `target_ess` may take. The run then ends with a
+        warning, as it does if the draws fill a third of the free memory.
+    reparameterize
+        Whether autoHMC's warm-up may learn a change of variables.
+    thinning
+        Transitions for each kept draw.
+    transform
+        A JAX function from a draw to what is kept of it.
+    forward_mode_differentiation
+        For a log density with a `while_loop` or a solver that has no reverse mode.
+    chain_method
+        "sequential", "parallel" (one thread a core), "vectorized" or "sharded" (over
+        devices). "auto" is parallel on a CPU, vectorized on one accelerator, and
+        sharded over several accelerators or processes.
+    mesh
+        The devices of "sharded"; by default all that divide the chains evenly.
+    progress
+        Whether to show progress; by default only in a terminal or notebook.
+    show_rounds
+        Whether to print one line for each round of warm-up.
+    checkpoint
+        A directory in which to save the run. The same call resumes from it, and a
+        larger `num_samples` extends it.
+
+    Warns
+    -----
+    SamplingWarning
+        For each reason found not to trust the draws.
+
+    Raises
+    ------
+    CheckpointError
+        If the checkpoint is damaged, in use, or from another model or other settings.
+    MemoryError
+        If the draws would not fit in memory.
+
+    Examples
+    --------
+    >>> result = sample(jax.random.key(0), lambda x: -0.5 * jnp.sum(x**2), jnp.zeros(3))
+    >>> result.draws.shape
+    (4, 1000, 3)
+    """
+    request = Request.pick(locals())
+    scheme: Scheme = AutoMALAScheme(AutoMALARecipe())
+    if algorithm == "autohmc":
+        scheme = AutoHMCScheme(
+            AutoHMCRecipe(), bool(reparameterize), num_warmup is None
+        )
+    with request.jax_settings():
+        run = Run(request, scheme)
+        with run.session():
+            run.start()
+            run.warm_up()
+            run.draw()
+        return conclude(run)

@@ -1,1 +1,0 @@
-"""`sample` and its parts. Import its public names from the package itself."""
