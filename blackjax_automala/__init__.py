@@ -19,9 +19,16 @@ from .models._stan import from_stan
 from .results._result import SampleResult
 from .sample import sample
 from .storage._checkpoint import CheckpointError
+from .tempering import _kernel as _tempering
+from .tempering._reference import Reference
+from .tempering._result import TemperedResult
+from .tempering._sample import sample_tempered
 
 automala = _GenerateSamplingAPI(as_top_level_api, init, build_kernel)
 autohmc = _GenerateSamplingAPI(_autohmc.as_top_level_api, init, _autohmc.build_kernel)
+parallel_tempering = _GenerateSamplingAPI(
+    _tempering.as_top_level_api, _tempering.init, _tempering.build_kernel
+)
 
 __all__ = [
     "AutoMALAInfo",
@@ -29,9 +36,11 @@ __all__ = [
     "CheckpointError",
     "Model",
     "Preconditioner",
+    "Reference",
     "RejectionReason",
     "SampleResult",
     "SamplingWarning",
+    "TemperedResult",
     "WarmupInfo",
     "as_top_level_api",
     "autohmc",
@@ -44,5 +53,7 @@ __all__ = [
     "from_pymc",
     "from_stan",
     "init",
+    "parallel_tempering",
     "sample",
+    "sample_tempered",
 ]

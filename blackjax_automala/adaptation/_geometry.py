@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._estimators import fisher_spectrum, or_previous
+from ._estimators import bound_spectrum, fisher_spectrum, or_previous
 from ._history import Draws, centred
 
 _MAX_DENSE_SIZE = 100
@@ -79,16 +79,34 @@ def fit(draws: Draws, previous_scale: np.ndarray) -> Fit:
     return Fit(geometry, threshold, 1 + np.pi / 4 * np.abs(x + g).mean(axis=0) ** 2)
 
 
+def complete(found: Fit, draws: Draws) -> Geometry:
+    """Refit the correlations to all rows."""
+    scale, _, values = geometry = found.geometry
+    if np.isfinite(found.threshold):
+        x, g = (centred(rows, draws.chains) for rows in draws[:2])
+        values, basis = _decompose(x / scale, g * scale, len(values))
+        if np.isfinite(basis * values).all():
+            return Geometry(scale, basis, _shrink(values, found.threshold))
+    return geometry
+
+
+def cast(geometry: Geometry, previous: Geometry, dtype: np.dtype) -> Geometry:
+    """Keep the previous metric where this precision cannot hold the new one."""
+    values = bound_spectrum(geometry.values, dtype)
+    scale, basis, values = (np.asarray(x, dtype) for x in (*geometry[:2], values))
+    is_usable = np.isfinite(scale**2) & (scale**2 >= np.finfo(dtype).tiny)
+    scale = np.where(is_usable, scale, previous.scale)
+    if not np.isfinite(basis * values).all():
+        return previous._replace(scale=scale)
+    return Geometry(scale, basis, values)
+
+
 def refine(found: Fit, draws: Draws) -> tuple[Geometry, float]:
-    """Refit to all rows. Also give the largest deviation in the metric's units."""
-    geometry = found.geometry
+    """Complete the fit. Also give the largest deviation in the metric's units."""
+    geometry = complete(found, draws)
     x, g = (centred(rows, draws.chains) for rows in draws[:2])
     x /= geometry.scale
     g *= geometry.scale
-    if np.isfinite(found.threshold):
-        values, basis = _decompose(x, g, len(geometry.values))
-        if np.isfinite(basis * values).all():
-            geometry = Geometry(geometry.scale, basis, _shrink(values, found.threshold))
     x, g = _rotate(geometry, x, g)
     extents = _extents(x, g)
     # A hierarchical scale has large gradients, so its Fisher scale is far below the range

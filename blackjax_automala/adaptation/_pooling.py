@@ -15,7 +15,6 @@ from ..mcmc._position import FlatState
 from ..mcmc._recipe import Tuning
 from . import _change_of_variables, _geometry, _history, _mixing, _modes, _opening
 from ._change_of_variables import LEAST_LOSS, pulled
-from ._estimators import bound_spectrum
 from ._geometry import Geometry
 from ._history import Draws, History
 from ._schedule import Clock
@@ -169,7 +168,8 @@ def _refit(
             draws = pulled(table, given)
             fit = _geometry.fit(draws, np.ones_like(scale))
     geometry, extent = _geometry.refine(fit, draws)
-    pool = pool._replace(geometry=_cast(geometry, pool.geometry), extent=extent)
+    geometry = _geometry.cast(geometry, pool.geometry, scale.dtype)
+    pool = pool._replace(geometry=geometry, extent=extent)
     pool = pool._replace(next_fit=max(now + 8, round(1.2 * now)))
     if left < 0.5 or donors:
         step_size = np.clip(pool.step_size, 0.3, 0.8) if left < 0.5 else pool.step_size
@@ -227,18 +227,6 @@ def _to_tuning(
         each(pool.extent < _NEARLY_NORMAL),
         None if table is None else table[None],
     )
-
-
-def _cast(geometry: Geometry, previous: Geometry) -> Geometry:
-    """Keep the previous metric where this precision cannot hold the new one."""
-    dtype = previous.scale.dtype
-    values = bound_spectrum(geometry.values, dtype)
-    scale, basis, values = (np.asarray(x, dtype) for x in (*geometry[:2], values))
-    is_usable = np.isfinite(scale**2) & (scale**2 >= np.finfo(dtype).tiny)
-    scale = np.where(is_usable, scale, previous.scale)
-    if not np.isfinite(basis * values).all():
-        return previous._replace(scale=scale)
-    return Geometry(scale, basis, values)
 
 
 def _only(rows: np.ndarray | None) -> np.ndarray | None:

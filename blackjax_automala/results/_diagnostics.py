@@ -38,6 +38,14 @@ def diagnose(draws: np.ndarray) -> Diagnostics:
         )
 
 
+def variance_of_mean(series: np.ndarray) -> np.ndarray:
+    """For each entry of an array with the axes (entry, chain, draw)."""
+    half = series.shape[2] // 2
+    split = np.concatenate([series[..., :half], series[..., -half:]], axis=1)
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(split.var(axis=(1, 2)) / _ess(split))
+
+
 def screen(draws: np.ndarray) -> np.ndarray:
     """A rough ESS in one pass: the lesser of the batch means' and the batch spreads'."""
     num_chains, length, size = draws.shape

@@ -32,7 +32,9 @@ class Kernel(Protocol):
     def size(self) -> int:
         """About how many values one transition records."""
 
-    def draw_noise(self, rng: np.random.Generator, length: int, count: int) -> PyTree:
+    def draw_noise(
+        self, rng: np.random.Generator, length: int, count: int, controls: PyTree
+    ) -> PyTree:
         """On the host, the first `count` of `length` rows. The others are zeros."""
 
     def bind(self, data: list, controls: PyTree) -> Callable:
@@ -52,7 +54,9 @@ class LocalKernel:
     def size(self) -> int:
         return self.density.layout.size
 
-    def draw_noise(self, rng: np.random.Generator, length: int, count: int) -> Any:
+    def draw_noise(
+        self, rng: np.random.Generator, length: int, count: int, controls: PyTree
+    ) -> Any:
         return _noise.draw(rng, length, count, self.size, self.density.layout.dtype)
 
     def bind(self, data: list, controls: PyTree) -> Callable:

@@ -54,7 +54,11 @@ class Chains:
 
         def run(chains: range, states: PyTree, controls: PyTree) -> tuple:
             noise = self._noise(
-                chains, _noise.WARMUP, first or 0, 0 if first is None else count
+                chains,
+                _noise.WARMUP,
+                first or 0,
+                0 if first is None else count,
+                controls,
             )
             states, record, _ = program(count, states, controls, noise)
             return states, jax.tree.map(lambda rows: rows[:, :count], record)
@@ -81,7 +85,9 @@ class Chains:
             for page in range(first // capacity, -(-stop // capacity)):
                 skipped = max(first - page * capacity, 0)
                 count = min(stop - page * capacity, capacity) - skipped
-                noise = self._noise(chains, _noise.SAMPLING, page, skipped + count)
+                noise = self._noise(
+                    chains, _noise.SAMPLING, page, skipped + count, controls
+                )
                 if skipped:
                     noise = jax.tree.map(lambda x, n=skipped: np.roll(x, -n, 1), noise)
                 states, record, spent = program(count, states, controls, noise)
@@ -96,9 +102,14 @@ class Chains:
         self._seconds = np.inf
         return self._map(run, states, controls)
 
-    def _noise(self, chains: range, purpose: int, page: int, count: int) -> PyTree:
+    def _noise(
+        self, chains: range, purpose: int, page: int, count: int, controls: PyTree
+    ) -> PyTree:
         streams = (_noise.generator(self._words, purpose, c, page) for c in chains)
-        each = [self.kernel.draw_noise(rng, self.capacity, count) for rng in streams]
+        each = [
+            self.kernel.draw_noise(rng, self.capacity, count, controls)
+            for rng in streams
+        ]
         return jax.tree.map(
             lambda *rows: np.stack(rows) if rows[1:] else rows[0][None], *each
         )
@@ -110,7 +121,7 @@ class Chains:
         leaves, structure = jax.tree.flatten(given)
         signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         if signature not in self._programs:
-            noise = self._noise(range(group.stop), _noise.WARMUP, 0, 0)
+            noise = self._noise(range(group.stop), _noise.WARMUP, 0, 0, controls)
             static = self.kernel, placement.is_vectorised, placement.mesh
             jitted = cached_jit(_block.advance_chains, *static)
             compiled = compile_now(jitted, self._data, np.int32(0), *given, noise)

@@ -33,7 +33,7 @@ from ._request import Request
 from ._saving import Saver
 from ._starts import find_starts, read_starts
 from ._stopping import Target
-from ._store import COLUMNS, Reporter, Store
+from ._store import Reporter, Store
 
 _DEFAULT_NUM_SAMPLES = 1000
 
@@ -42,7 +42,6 @@ class Run:
     """After Ctrl-C, `snapshot` and `store` hold the last whole stretch."""
 
     snapshot: Snapshot
-    columns = COLUMNS
 
     def __init__(self, request: Request, scheme: Scheme) -> None:
         self.request, self.scheme, self.model = request, scheme, request.model
@@ -59,7 +58,7 @@ class Run:
         self.placement = place_chains(method, num_chains, request.mesh)
         self.layout = self.starts.layout
         report = Reporter(model, request.transform, self.layout, self.words)
-        self.store = Store(report, num_chains, int(request.thinning), self.columns)
+        self.store = Store(report, num_chains, int(request.thinning), self._extras())
         self.target: Target | None = None
         self.num_samples = int(request.num_samples or _DEFAULT_NUM_SAMPLES)
         if request.target_ess is not None:
@@ -113,7 +112,7 @@ class Run:
             self.evaluate, self.model, self.starts, self.layout, self.words
         )
         kept = self.store.report(found.position[:1], 0, 0)
-        states, warmup = self.begin(found)
+        states, warmup = self.begin(found, given)
         warmup.tallies.num_gradient_evals[:, 0] += count - 1
         witness = Witness.empty(
             found.position, ~np.isfinite(given.gradient).all(axis=0)
@@ -211,9 +210,9 @@ class Run:
         assert fresh.warmup is not None
         return fresh._replace(tuned=self.tuned(fresh.warmup))
 
-    def latest(self, states: PyTree) -> FlatState:
+    def latest(self, snapshot: Snapshot) -> FlatState:
         """Each chain's last draw, in the user's coordinates."""
-        return states.as_given
+        return snapshot.states.as_given
 
     def finish(self, fields: dict[str, Any]) -> SampleResult:
         return SampleResult(**fields)
@@ -221,11 +220,18 @@ class Run:
     def agreed(self, task: Any) -> Any:
         return on_first_process(self.placement.mesh, task)
 
+    def _extras(self) -> PyTree:
+        """The shapes of what is stored with each draw, beside its statistics."""
+        return ()
+
+    def _phase(self) -> Phase:
+        return for_chains(Phase(), self.request.num_chains)
+
     def _chains(self) -> Chains:
         kernel = LocalKernel(self.scheme.recipe, self.density)
         return Chains(kernel, self.data, self.placement, self.words)
 
-    def begin(self, states: FlatState) -> tuple[PyTree, Warmup]:
+    def begin(self, states: FlatState, given: FlatState) -> tuple[PyTree, Warmup]:
         return states, _warmup.start(self.scheme, states, 1.0, None)
 
     def _learn(
@@ -245,13 +251,12 @@ class Run:
         fixed_length = (
             -(-self.chains.capacity // thinning) * self.placement.moves_as_one
         )
-        phase = for_chains(Phase(), self.request.num_chains)
         while (now := self.snapshot).num_draws < total:
             assert now.tuned is not None
             self._progress.update("sampling", now.num_draws, total, remark)
             stop = self._pace.begin(now.num_draws, total, fixed_length, thinning)
             span = now.num_draws * thinning, stop * thinning
-            controls = now.tuned.tuning, phase
+            controls = now.tuned.tuning, self._phase()
             states, idle = self.chains.draw(now.states, controls, *span, self._keep)
             self.snapshot = now._replace(
                 states=states, num_draws=stop, num_idle=now.num_idle + idle

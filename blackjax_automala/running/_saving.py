@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,7 +53,8 @@ class Saver:
             if version < 3:
                 useful = columns[-1][..., COLUMNS.index("num_gradient_evals")]
                 count = int(useful.sum(dtype=np.float64))
-                snapshot = _migration.upgrade(arrays, fresh, run.begin, count)
+                begin = partial(run.begin, given=fresh.fingerprint.given)
+                snapshot = _migration.upgrade(arrays, fresh, begin, count)
             else:
                 snapshot = _snapshot.from_arrays(arrays, run.template(fresh))
         except (KeyError, ValueError) as error:
@@ -100,7 +102,7 @@ def _other_cause(run: "Run", saved: Snapshot, fresh: Snapshot) -> str | None:
             and is_close(then.gradient, now.gradient)
         ):
             return "model or data"
-    latest = run.latest(saved.states)
+    latest = run.latest(saved)
     then = np.append(latest.logdensity, given.logdensity)
     if not is_close(
         then, np.append(run.evaluate(latest.position).logdensity, given.logdensity)

@@ -84,15 +84,15 @@ class Reporter:
 
 
 class Store:
-    """`columns` holds the leaves of what is kept, then the statistics."""
+    """`columns` holds the leaves of what is kept, those of any extras, then the statistics."""
 
     def __init__(
-        self, report: Reporter, num_chains: int, thinning: int, names: tuple[str, ...]
+        self, report: Reporter, num_chains: int, thinning: int, extras: PyTree
     ) -> None:
-        self.report, self._thinning, self._names = report, thinning, names
+        self.report, self._thinning = report, thinning
         self.description = describe(report.kept)
-        leaves, self._structure = jax.tree.flatten(report.kept)
-        leaves.append(jax.ShapeDtypeStruct((len(names),), jnp.result_type(float)))
+        leaves, self._structure = jax.tree.flatten((report.kept, extras))
+        leaves.append(jax.ShapeDtypeStruct((len(COLUMNS),), jnp.result_type(float)))
         self._bytes = num_chains * sum(x.size * x.dtype.itemsize for x in leaves)
         self.columns = [np.empty((num_chains, 0, *x.shape), x.dtype) for x in leaves]
 
@@ -117,12 +117,14 @@ class Store:
             new[:, :count] = column[:, :count]
 
     def draws(self, count: int) -> PyTree:
-        leaves = [column[:, :count] for column in self.columns[:-1]]
-        return jax.tree.unflatten(self._structure, leaves)
+        return self._trees(count)[0]
+
+    def extras(self, count: int) -> PyTree:
+        return self._trees(count)[1]
 
     def statistics(self, count: int) -> dict[str, np.ndarray]:
         table = np.moveaxis(self.columns[-1][:, :count], 2, 0).copy()
-        return dict(zip(self._names, table, strict=True))
+        return dict(zip(COLUMNS, table, strict=True))
 
     def write(
         self,
@@ -130,12 +132,12 @@ class Store:
         chain: int,
         first: int,
         record: Record,
-        **more: np.ndarray,
+        extras: PyTree = (),
     ) -> None:
-        """Store the transitions from `first` on. Columns in `more` are summed too."""
+        """Store the transitions from `first` on."""
         statistics, thinning = record.statistics, self._thinning
-        values = statistics._asdict() | tally(statistics)._asdict() | more
-        rows = np.stack([values[name] for name in self._names], axis=1)
+        values = statistics._asdict() | tally(statistics)._asdict()
+        rows = np.stack([values[name] for name in COLUMNS], axis=1)
         table, begin = self.columns[-1][chain], first // thinning
         kept = slice(-(first + 1) % thinning, None, thinning)
         if thinning == 1:
@@ -149,8 +151,13 @@ class Store:
         witness.observe(chain, first, record.positions, record.gradients)
         if count := len(positions := record.positions[kept]):
             leaves = self.report(positions, chain, begin)
+            leaves += [rows[kept] for rows in jax.tree.leaves(extras)]
             for column, leaf in zip(self.columns, leaves, strict=False):
                 column[chain, begin : begin + count] = leaf
+
+    def _trees(self, count: int) -> tuple[PyTree, PyTree]:
+        leaves = [column[:, :count] for column in self.columns[:-1]]
+        return jax.tree.unflatten(self._structure, leaves)
 
 
 def transform_draws(

@@ -102,7 +102,8 @@ def score(
 ) -> dict[str, Any]:
     """ESS and R-hat cover `parameters`. The error is in standard errors."""
     named = {name.partition("[")[0] for name in reference}
-    rows, errors, means = [], [], {}
+    rows, errors = [], []
+    means: dict[str, tuple[float, float]] = {}
     for name in sorted((parameters | named) & set(draws)):
         for index in np.ndindex(draws[name].shape[2:]):
             label = f"{name}[{','.join(str(i + 1) for i in index)}]" if index else name

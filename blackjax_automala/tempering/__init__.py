@@ -1,0 +1,1 @@
+"""Non-reversible parallel tempering: the ladder, its swaps, its spacing and the evidence."""

@@ -1,0 +1,234 @@
+"""One scan of the ladder as the block program takes it: move every rung, then swap.
+
+The ladder has two legs. It rises from a wide reference to the target, and falls from there
+to a Gaussian that is fitted to the target (Surjanovic et al., 2022). Arrays have room for
+`MAX_RUNGS`, so that a ladder of another length compiles nothing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..adaptation import _step
+from ..adaptation._step import Phase, Record, Statistics
+from ..mcmc._arrays import PyTree, select
+from ..mcmc._position import FlatState, usable_gradient
+from ..mcmc._recipe import Recipe, Tuning
+from ..mcmc._tracing import Density
+from ..running import _noise
+from . import _swaps
+from ._gaussian import Gaussian
+from ._reference import Draw
+
+MAX_RUNGS = 128
+_GRADIENTS = Statistics._fields.index("num_gradient_evals")
+
+
+class Ladder(NamedTuple):
+    """The first `count` rungs are in use, and the one at `top` is the target's."""
+
+    betas: Any
+    count: Any
+    top: Any
+    moves: Tuning
+    wide: Gaussian  # serves if there is no prior
+    fitted: Gaussian
+    fingerprint: Any  # log ratios at the starts, which tell one reference from another
+
+    @property
+    def step_size(self) -> Any:
+        return self.moves.step_size[:, self.top[0]]
+
+
+class Rungs(NamedTuple):
+    """One chain's ladder. A replica is a state that is followed through the swaps."""
+
+    states: FlatState  # with the target's own log density and gradient
+    replicas: Any
+    origins: (
+        Any  # 1 or 2 if a replica came from that leg's end and has yet to reach the top
+    )
+    round_trips: Any  # of each leg
+    parity: Any
+
+
+class Trace(NamedTuple):
+    """What is kept of the ladder with each draw."""
+
+    # Before the swaps. The target's rung has an entry for each leg, so the rungs after it
+    # stand one place later.
+    log_ratios: Any
+    replicas: Any
+    round_trips: Any
+
+
+class Moves(NamedTuple):
+    """Each rung's move, for warm-up: how far it went, and how the gradient changed."""
+
+    positions: Any
+    gradients: Any
+    table: Any
+
+
+class Scan(NamedTuple):
+    target: Record
+    trace: Trace
+    moves: Moves
+
+
+@dataclass(frozen=True)
+class LadderKernel:
+    """Its controls are a `Ladder` and a `Phase`, and its data those of both densities."""
+
+    recipe: Recipe
+    density: Density
+    prior: Density | None
+    draw_prior: Draw | None = field(compare=False)
+
+    @property
+    def size(self) -> int:
+        return self.density.layout.size * MAX_RUNGS // 4
+
+    def draw_noise(
+        self, rng: np.random.Generator, length: int, count: int, controls: PyTree
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        size, dtype = self.density.layout.size, self.density.layout.dtype
+        used, (for_moves, for_swaps, for_prior) = (
+            int(controls[0].count[0]),
+            rng.spawn(3),
+        )
+        rows = _noise.draw(for_moves, count * used, count * used, size, dtype)
+        moves = np.zeros((length, MAX_RUNGS, rows.shape[1]), dtype)
+        moves[:count, :used] = rows.reshape(count, used, rows.shape[1])
+        swaps = np.zeros((length, MAX_RUNGS - 1), dtype)
+        swaps[:count, : used - 1] = -for_swaps.standard_exponential((count, used - 1))
+        draws = np.zeros((length, size), dtype)
+        if self.draw_prior is not None and count:
+            draws[:count] = self.draw_prior(for_prior, count)
+        return moves, swaps, draws
+
+    def empty_record(self, state: Rungs, length: int) -> Scan:
+        target = _step.empty_record(_noise.row(state.states, 0), 1)
+        scan = _blank_scan(state, _noise.row(target, 0))
+        return jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), scan)
+
+    def bind(self, data: list, controls: tuple[Ladder, Phase]) -> Callable:
+        ladder, phase = controls
+        model = self.density.model(data[0])
+        prior = None if self.prior is None else self.prior.model(data[1])
+        dtype = self.density.logdensity_dtype
+
+        def base(x: Array) -> tuple[Array, Array]:
+            value, gradient = (
+                prior.evaluate(x)[1:3] if prior else ladder.wide.evaluate(x)
+            )
+            return value.astype(dtype), gradient
+
+        def fitted(x: Array) -> tuple[Array, Array]:
+            value, gradient = ladder.fitted.evaluate(x)
+            return value.astype(dtype), gradient
+
+        def at_rung(rung: Array, state: FlatState) -> tuple[FlatState, Array]:
+            """Give the tempered state, and the reference's log density."""
+            beta = ladder.betas[rung]
+            value, gradient = jax.lax.cond(
+                rung > ladder.top, fitted, base, state.position
+            )
+            mixed = _swaps.tempered(beta, state.logdensity, value).astype(dtype)
+            force = _swaps.tempered(
+                beta, *map(usable_gradient, (state.gradient, gradient))
+            )
+            return FlatState(state.position, mixed, force, state), value
+
+        def move(
+            rung: Array, state: FlatState, row: Array, drawn: Array, index: Array
+        ) -> tuple[FlatState, Array, Moves]:
+            start, noise = at_rung(rung, state)[0], _noise.read(self.recipe, row)
+            # A rung that lost its density in warm-up starts afresh, as the ends always do.
+            is_drawn = (ladder.betas[rung] == 0) | ~jnp.isfinite(start.logdensity)
+            is_drawn &= rung != ladder.top
+            x = jax.lax.cond(
+                rung > ladder.top,
+                ladder.fitted.draw,
+                ladder.wide.draw if prior is None else lambda _: drawn,
+                noise.momentum,
+            )
+            x = jnp.where(is_drawn, x, state.position)
+            # As in `Run.evaluate`, a probe with no momentum evaluates the density in place.
+            is_probe, zeros = is_drawn | phase.is_probe, jnp.zeros_like(x)
+            unknown = FlatState(x, jnp.array(-jnp.inf, dtype), zeros)
+            blank = FlatState(x, jnp.zeros((), dtype), zeros, unknown)
+            probe = Phase(jnp.int32(1), index + 1, is_probe=jnp.array(True))
+            moved, _, record = _step.take_step(
+                self.recipe,
+                model._replace(evaluate=lambda x: at_rung(rung, model.evaluate(x))[0]),
+                noise._replace(momentum=jnp.where(is_probe, 0, noise.momentum)),
+                select(is_probe, blank, start),
+                _noise.row(ladder.moves, rung),
+                select(is_probe, probe, phase),
+                index,
+            )
+            state = moved.as_given
+            ratio = _swaps.log_ratio(state.logdensity, at_rung(rung, state)[1])
+            changes = moved.position - start.position, moved.gradient - start.gradient
+            return state, ratio, Moves(*changes, record.table)
+
+        def step(noise: tuple, rungs: Rungs, index: Array) -> tuple[Rungs, Scan]:
+            rows, log_uniforms, drawn = noise
+
+            def move_rung(rung: Array, carry: tuple) -> tuple:
+                state, row = _noise.row((carry[0], rows), rung)
+                return _step.write_row(
+                    carry, move(rung, state, row, drawn, index), rung
+                )
+
+            target = _noise.row(_step.empty_record(_noise.row(rungs.states, 0), 1), 0)
+            blank = _blank_scan(rungs, target)
+            carry = rungs.states, blank.trace.log_ratios[1:], blank.moves
+            states, ratios, moves = jax.lax.fori_loop(
+                jnp.int32(0), ladder.count, move_rung, carry
+            )
+            top = _noise.row(states, ladder.top)
+            second = _swaps.log_ratio(top.logdensity, fitted(top.position)[0])
+            rungs, ratios = _swap(
+                ladder, rungs._replace(states=states), ratios, second, log_uniforms
+            )
+            top, table = _noise.row((rungs.states, moves.table), ladder.top)
+            table = table.at[0].set(top.logdensity)
+            table = table.at[_GRADIENTS].set(jnp.sum(moves.table[:, _GRADIENTS]))
+            trace = Trace(ratios, rungs.replicas, rungs.round_trips)
+            return rungs, Scan(Record(top.position, top.gradient, table), trace, moves)
+
+        return step
+
+
+def _swap(
+    ladder: Ladder, rungs: Rungs, ratios: Array, second: Array, log_uniforms: Array
+) -> tuple[Rungs, Array]:
+    """`second` is the log ratio of the target's rung on the second leg."""
+    top, places = ladder.top, jnp.arange(MAX_RUNGS + 1, dtype=jnp.int32)
+    each, pairs = places[:-1], places[:-2]
+    firsts = jnp.where(pairs == top, second, ratios[:-1])
+    chances = _swaps.log_acceptance(jnp.diff(ladder.betas), firsts, ratios[1:])
+    chances = jnp.where(pairs < ladder.count - 1, chances, -jnp.inf)
+    sources = _swaps.sources(chances, log_uniforms, rungs.parity)
+
+    origins = jnp.where(each == ladder.count - 1, 2, rungs.origins)
+    origins = jnp.where(each == top, 0, jnp.where(each == 0, 1, origins))
+    states, replicas, origins = jax.tree.map(
+        lambda rows: rows[sources], (rungs.states, rungs.replicas, origins)
+    )
+    round_trips = rungs.round_trips + (origins[top] == jnp.array([1, 2]))
+    listed = jnp.where(places == top + 1, second, ratios[places - (places > top)])
+    return Rungs(states, replicas, origins, round_trips, 1 - rungs.parity), listed
+
+
+def _blank_scan(rungs: Rungs, target: Record) -> Scan:
+    ratios = jnp.zeros(MAX_RUNGS + 1, rungs.states.logdensity.dtype)
+    moves = Moves(*(jnp.zeros((MAX_RUNGS, *x.shape), x.dtype) for x in target))
+    return Scan(target, Trace(ratios, rungs.replicas, rungs.round_trips), moves)
