@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..mcmc._reparameterization import Layer, by_levels, springs_at
+from ..mcmc._reparameterization import LOG_PRECISION_LIMIT, Layer, by_levels, springs_at
 from ._least_squares import minimise
 
 _CHILDREN_AT_ONCE = 48
 # A coefficient survives if it is about twice the root of this in standard errors.
 _SPARSITY = 2.0
-_FIXED = 1e60
+_FIXED, _EXACT, _CLEAR_GAIN = 1e60, 1e-10, 0.9
+_DATA_ON_FIRST = 2
 _SLOPES, _LEVELS, _BEND, _OWN, _MEANS = (
     slice(4),
     slice(4, 6),
@@ -62,35 +63,59 @@ def own_terms(values: np.ndarray) -> np.ndarray:
 
 
 def _fit_some(family: Family) -> np.ndarray:
+    """Try three models of growing freedom. Each must clearly beat the one before.
+
+    Over a narrow range of a parent, many sums of exponentials fit almost alike, but only
+    the simplest holds further into the neck.
+    """
     start, own = _first_guess(family), own_terms(family.values)
-
-    def residuals(parameters: np.ndarray, chosen: np.ndarray) -> tuple:
-        some = Family(*(field[chosen] for field in family))
-        return _residuals(parameters, some, own[chosen])
-
+    index, width = np.arange(start.shape[1]), family.offsets.shape[1] + 1
+    is_linear, first_means = index >= _BEND, _MEANS.start + width * np.arange(3)
     loose = np.full(start.shape, 1e-2)
-    loose[:, _BEND] = np.where(family.bends, 1e-2, _FIXED)
-    loose[:, _SLOPES] = 4 / (
-        np.tile(family.slopes**2, 2) + start[:, _SLOPES] ** 2 + 1e-30
-    )
+    loose[:, _SLOPES] = 4 / (np.tile(family.slopes**2, 2) + start[:, _SLOPES] ** 2 + 1e-30)
     loose[:, _LEVELS] = 1e-3
-    centre = np.where(np.arange(start.shape[1]) < _LEVELS.stop, start, 0)
-    linear = loose * 1e-6
-    linear[:, : _LEVELS.stop] = _FIXED
+    loose[:, _BEND] = np.where(family.bends, 1e-2, _FIXED)
+    loose[:, _DATA_ON_FIRST] = _FIXED
 
-    def sparse(now: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def solve(found: np.ndarray, children: np.ndarray, prior: Callable, steps: int) -> np.ndarray:
+        def residuals(parameters: np.ndarray, chosen: np.ndarray) -> tuple:
+            some = Family(*(field[children[chosen]] for field in family))
+            return _residuals(parameters, some, own[children[chosen]])
+
+        move = _move if steps > 1 else np.add
+        return minimise(residuals, found, lambda now, i: prior(now, children[i]), steps, move)
+
+    def fit_from(start: np.ndarray, children: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        centre, linear = start * ~is_linear, np.where(is_linear, precision * 1e-6, _FIXED)
+        found = solve(start[children], children, lambda _, i: (centre[i], linear[i]), 1)
+        return solve(found, children, lambda _, i: (centre[i], precision[i]), 8)
+
+    def sparse(now: np.ndarray, children: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Reweighting drives to zero what the draws do not support."""
-        is_pruned = np.ones(now.shape[1], bool)
-        is_pruned[[0, 4, 5]] = False
-        precision = np.maximum(_SPARSITY / (now**2 + 1e-30), loose[chosen])
-        return (
-            np.where(is_pruned, 0, centre[chosen]),
-            np.where(is_pruned, precision, loose[chosen]),
-        )
+        is_pruned, base = ~np.isin(index, [0, 4, 5]), loose[children]
+        precision = np.maximum(_SPARSITY / (now**2 + 1e-2 * (now == 0) + 1e-30), base)
+        return np.where(is_pruned, 0, start[children]), np.where(is_pruned, precision, base)
 
-    found = minimise(residuals, start, lambda _, i: (centre[i], linear[i]), 1)
-    found = minimise(residuals, found, lambda _, i: (centre[i], loose[i]), 10, _move)
-    return minimise(residuals, found, sparse, 4, _move)
+    def keep(found: np.ndarray, children: np.ndarray, share: float) -> None:
+        some = Family(*(field[children] for field in family))
+        losses = np.mean(_residuals(found, some, own[children])[0] ** 2, axis=1)
+        is_better = losses < share * least[children]
+        best[children[is_better]], least[children[is_better]] = found[is_better], losses[is_better]
+
+    # One spring.
+    alone, children = start.copy(), np.arange(len(start))
+    alone[:, :2], alone[:, 3] = family.slopes, 0
+    alone[:, 4], alone[:, 5] = np.logaddexp(*start[:, _LEVELS].T), -LOG_PRECISION_LIMIT
+    is_held = np.isin(index, [3, 5, 7, 8]) | (index >= first_means[1])
+    best, least = alone.copy(), np.full(len(start), np.inf)
+    keep(fit_from(alone, children, np.where(is_held, _FIXED, loose)), children, 1)
+    if (children := np.flatnonzero(least > _EXACT)).size:
+        # Two springs, whose means do not follow the first parent, and then may.
+        is_held = np.isin(index, first_means) & ~family.bends[:, None]
+        found = fit_from(start, children, np.where(is_held, _FIXED, loose))
+        keep(found, children, _CLEAR_GAIN)
+        keep(solve(found, children, sparse, 4), children, 1.05 * _CLEAR_GAIN**0)
+    return best
 
 
 def _first_guess(family: Family) -> np.ndarray:
