@@ -12,9 +12,10 @@ from ._tails import find_tails
 
 # Below this loss the metric is enough, and no search is made.
 LEAST_LOSS = 0.6
-_MAX_ROWS, _MAX_VALUES, _LEAST_ROWS = 600, 2 * 10**6, 192
+_MAX_ROWS, _MAX_VALUES, _LEAST_ROWS = 400, 2 * 10**6, 192
 # A first map must bring the loss down to this share, and each part of it to the next.
 _FIRST_GAIN, _FURTHER_GAIN = 0.6, 0.9
+_LEAST_GAIN, _LARGE_LOSS = 0.15, 4.0
 
 
 def pulled(table: np.ndarray | None, draws: Draws) -> Draws:
@@ -48,7 +49,9 @@ def _search(draws: Draws, fit: Fit) -> tuple[list[Layer], Tails | None, Fit]:
     layers: list[Layer] = []
     best, is_used = (0, draws, fit), ~draws.is_held_out
     # One layer may do harm until the next has joined it.
-    while len(layers) < min(MAX_LAYERS, best[0] + 2) and fit.loss > LEAST_LOSS / 6:
+    while len(layers) < min(MAX_LAYERS, best[0] + 1 + (best[2].loss > _LARGE_LOSS)):
+        if fit.loss < LEAST_LOSS / 2:
+            break
         linear = _geometry.linear_gradients(fit.geometry, draws)
         rows = (values[is_used] for values in (*draws[:2], linear))
         layer = find_layer(*rows, fit.misfit)  # type: ignore[call-arg]
@@ -61,7 +64,7 @@ def _search(draws: Draws, fit: Fit) -> tuple[list[Layer], Tails | None, Fit]:
         draws = draws._replace(positions=u, gradients=gradients)
         layers.append(layer)
         fit = _fit(draws)
-        if fit.loss < _FURTHER_GAIN * best[2].loss:
+        if fit.loss < _FURTHER_GAIN * best[2].loss - _LEAST_GAIN:
             best = len(layers), draws, fit
     count, draws, fit = best
     tails = find_tails(*draws[:2], draws.is_held_out, fit.misfit)

@@ -46,6 +46,7 @@ def find_layer(
     if not children.size:
         return None
 
+    evidence = _with_shared_parent(evidence, children)
     suspects = _first(suspects, _MEAN_PAIRS)
     picks, gains = _mean_parents(z, g, evidence, children, suspects, 2, rank)
     votes = np.bincount(picks.ravel(), gains.ravel() ** 2, len(unit))
@@ -63,6 +64,7 @@ def find_layer(
     parents = np.where(is_used, np.vstack([scale_parents, picks]), scale_parents[0])
     width = max(2, np.flatnonzero(is_used.any(axis=1))[-1] + 1)
     parents, is_used = parents[:width], is_used[:width]
+    members = np.vstack([parents, children])
     family = _springs.Family(
         np.ascontiguousarray(z[:, children].T),
         np.ascontiguousarray(g[:, children].T),
@@ -70,6 +72,8 @@ def find_layer(
         (evidence.slopes[:, children] * is_used[:2]).T,
         2 * unit[parents[:2]].T,
         evidence.bends[children],
+        (unit[members] / unit[children]).T,
+        -(centre / unit)[members].T,
     )
     return _as_layer(_springs.fit(family), children, parents, is_used, centre, unit)
 
@@ -148,6 +152,18 @@ def _choose_children(evidence: _Evidence, size: int) -> np.ndarray:
     as_parent = np.bincount(first, strength**2, size)
     is_child = strength**2 > as_parent
     return np.flatnonzero(is_child & ~is_child[first])
+
+
+def _with_shared_parent(evidence: _Evidence, children: np.ndarray) -> _Evidence:
+    """Offer the commonest second parent, such as a global scale, to those that have none."""
+    parents, slopes = evidence.parents.copy(), evidence.slopes.copy()
+    is_found = slopes[1, children] != 0
+    counts = np.bincount(parents[1, children[is_found]], minlength=1)
+    if counts[shared := np.argmax(counts)] >= 3:
+        having = children[is_found & (parents[1, children] == shared)]
+        lacking = children[~is_found & (parents[0, children] != shared)]
+        parents[1, lacking], slopes[1, lacking] = shared, np.median(slopes[1, having])
+    return evidence._replace(parents=parents, slopes=slopes)
 
 
 def _mean_parents(

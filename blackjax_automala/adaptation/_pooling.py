@@ -23,11 +23,15 @@ from ._step import Record
 NEVER = 2**31 - 1
 # About a quarter period of a standard normal, which forgets both mean and square.
 _NORMAL_DURATION = 1.6
+# A target that needs several steps gains more from each if they run on past that. The
+# longer duration is in full force at this step size and below.
+_LONGER_DURATION, _SMALL_STEP = 2.3, 1.0
 # Durations follow the target's extent up to here, and its square root beyond, where the
 # estimate rests on a few far draws.
 _KNEE = 4.0
 _MAX_MEAN_STEPS, _MAX_STRETCH = 256, 4.0
 _NEARLY_NORMAL = 1.5
+_RANGE_PER_STEP, _LEAST_RANGE = 0.03, 0.09
 _LEAST_ROWS_FOR_A_MAP = 96
 # Effective draws that settle the tuning: of a target that is all but normal, of any other.
 _ENOUGH_DRAWS = (64, 250)
@@ -138,7 +142,11 @@ def with_rotation(factor: Factor, geometry: Geometry) -> Factor:
 
 
 def _tune_step(pool: Pool, record: Record, now: int) -> Pool:
-    error = _mixing.step_size_error(record, float(pool.step_size))
+    aim = _mixing.USUAL_ENERGY_RANGE
+    if pool.extent < _NEARLY_NORMAL:
+        # Where a few steps suffice, a rejection costs more than one step more does.
+        aim = np.clip(_RANGE_PER_STEP * _duration(pool) / pool.step_size, _LEAST_RANGE, aim)
+    error = _mixing.step_size_error(record, float(pool.step_size), aim)
     count = record.table[..., 0].size
     gain = count / (count + 8) / (1 + (now - pool.changed) / 128)
     step_size = pool.step_size * np.exp(error if abs(error) > 1 else gain * error)
@@ -199,7 +207,8 @@ def _refit(
 
 def _duration(pool: Pool) -> float:
     extent = min(pool.extent, np.sqrt(_KNEE * pool.extent))
-    return _NORMAL_DURATION * extent * pool.stretch
+    steps, durations = (_SMALL_STEP, _NORMAL_DURATION), (_LONGER_DURATION, _NORMAL_DURATION)
+    return float(np.interp(pool.step_size, steps, durations)) * extent * pool.stretch
 
 
 def _to_tuning(

@@ -12,6 +12,7 @@ _CHILDREN_AT_ONCE = 48
 # A coefficient survives if it is about twice the root of this in standard errors.
 _SPARSITY = 2.0
 _FIXED, _EXACT, _CLEAR_GAIN = 1e60, 1e-10, 0.9
+_HARMLESS = 0.02
 _DATA_ON_FIRST = 2
 _SLOPES, _LEVELS, _BEND, _OWN, _MEANS = (
     slice(4),
@@ -31,6 +32,9 @@ class Family(NamedTuple):
     slopes: np.ndarray  # of the log precision on the two scale parents, to first order
     usual_slopes: np.ndarray  # those of parents that are the log of a deviation
     bends: np.ndarray
+    # For each parent and then the child: its unit in the child's, and the user's zero.
+    units: np.ndarray
+    zeros: np.ndarray
 
 
 class Fitted(NamedTuple):
@@ -62,60 +66,107 @@ def own_terms(values: np.ndarray) -> np.ndarray:
     )
 
 
-def _fit_some(family: Family) -> np.ndarray:
-    """Try three models of growing freedom. Each must clearly beat the one before.
+class _Contest:
+    """Models of some children, of which each child keeps the best so far."""
 
-    Over a narrow range of a parent, many sums of exponentials fit almost alike, but only
-    the simplest holds further into the neck.
+    def __init__(self, family: Family, start: np.ndarray) -> None:
+        self._family, self._own = family, own_terms(family.values)
+        self.best, self.losses = start.copy(), np.full(len(start), np.inf)
+
+    def solve(self, start: np.ndarray, children: np.ndarray, prior: Callable, num_steps: int) -> np.ndarray:
+        """`start` and `prior` are for `children` alone."""
+        move = _move if num_steps > 1 else np.add
+        return minimise(lambda now, some: self._residuals(now, children[some]), start, prior, num_steps, move)
+
+    def fit(self, start: np.ndarray, children: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        """Solve for what enters linearly, and then for everything."""
+        is_linear = np.arange(start.shape[1]) >= _BEND
+        centre = start * (~is_linear | (precision >= _FIXED))
+        linear = np.where(is_linear, precision * 1e-6, _FIXED)
+        found = self.solve(start, children, lambda _, i: (centre[i], linear[i]), 1)
+        return self.solve(found, children, lambda _, i: (centre[i], precision[i]), 6)
+
+    def enter(self, found: np.ndarray, children: np.ndarray, share: float | np.ndarray) -> np.ndarray:
+        """Keep a fit whose loss is below this share of the best. Tell which were kept."""
+        losses = np.mean(self._residuals(found, children)[0] ** 2, axis=1)
+        is_kept = losses < share * self.losses[children]
+        self.best[children[is_kept]] = found[is_kept]
+        self.losses[children[is_kept]] = losses[is_kept]
+        return is_kept
+
+    def _residuals(self, parameters: np.ndarray, children: np.ndarray) -> tuple:
+        some = Family(*(field[children] for field in self._family))
+        return _residuals(parameters, some, self._own[children])
+
+
+def _fit_some(family: Family) -> np.ndarray:
+    """Over a narrow range of a parent, many sums of exponentials fit almost alike.
+
+    Only the simplest holds further into the neck, so more freedom must clearly pay.
     """
-    start, own = _first_guess(family), own_terms(family.values)
+    start = _first_guess(family)
     index, width = np.arange(start.shape[1]), family.offsets.shape[1] + 1
-    is_linear, first_means = index >= _BEND, _MEANS.start + width * np.arange(3)
+    first_means = _MEANS.start + width * np.arange(3)
     loose = np.full(start.shape, 1e-2)
     loose[:, _SLOPES] = 4 / (np.tile(family.slopes**2, 2) + start[:, _SLOPES] ** 2 + 1e-30)
     loose[:, _LEVELS] = 1e-3
     loose[:, _BEND] = np.where(family.bends, 1e-2, _FIXED)
     loose[:, _DATA_ON_FIRST] = _FIXED
 
-    def solve(found: np.ndarray, children: np.ndarray, prior: Callable, steps: int) -> np.ndarray:
-        def residuals(parameters: np.ndarray, chosen: np.ndarray) -> tuple:
-            some = Family(*(field[children[chosen]] for field in family))
-            return _residuals(parameters, some, own[children[chosen]])
-
-        move = _move if steps > 1 else np.add
-        return minimise(residuals, found, lambda now, i: prior(now, children[i]), steps, move)
-
-    def fit_from(start: np.ndarray, children: np.ndarray, precision: np.ndarray) -> np.ndarray:
-        centre, linear = start * ~is_linear, np.where(is_linear, precision * 1e-6, _FIXED)
-        found = solve(start[children], children, lambda _, i: (centre[i], linear[i]), 1)
-        return solve(found, children, lambda _, i: (centre[i], precision[i]), 8)
-
-    def sparse(now: np.ndarray, children: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Reweighting drives to zero what the draws do not support."""
-        is_pruned, base = ~np.isin(index, [0, 4, 5]), loose[children]
-        precision = np.maximum(_SPARSITY / (now**2 + 1e-2 * (now == 0) + 1e-30), base)
-        return np.where(is_pruned, 0, start[children]), np.where(is_pruned, precision, base)
-
-    def keep(found: np.ndarray, children: np.ndarray, share: float) -> None:
-        some = Family(*(field[children] for field in family))
-        losses = np.mean(_residuals(found, some, own[children])[0] ** 2, axis=1)
-        is_better = losses < share * least[children]
-        best[children[is_better]], least[children[is_better]] = found[is_better], losses[is_better]
-
-    # One spring.
     alone, children = start.copy(), np.arange(len(start))
     alone[:, :2], alone[:, 3] = family.slopes, 0
     alone[:, 4], alone[:, 5] = np.logaddexp(*start[:, _LEVELS].T), -LOG_PRECISION_LIMIT
-    is_held = np.isin(index, [3, 5, 7, 8]) | (index >= first_means[1])
-    best, least = alone.copy(), np.full(len(start), np.inf)
-    keep(fit_from(alone, children, np.where(is_held, _FIXED, loose)), children, 1)
-    if (children := np.flatnonzero(least > _EXACT)).size:
-        # Two springs, whose means do not follow the first parent, and then may.
-        is_held = np.isin(index, first_means) & ~family.bends[:, None]
-        found = fit_from(start, children, np.where(is_held, _FIXED, loose))
-        keep(found, children, _CLEAR_GAIN)
-        keep(solve(found, children, sparse, 4), children, 1.05 * _CLEAR_GAIN**0)
-    return best
+    of_data = np.isin(index, [3, 5, 7, 8]) | (index >= first_means[1])
+    contest = _Contest(family, alone)
+    contest.enter(contest.fit(alone, children, np.where(of_data, _FIXED, loose)), children, 1)
+    if not (children := np.flatnonzero(contest.losses > _EXACT)).size:
+        return contest.best
+
+    # Two springs, whose means do not follow the first parent.
+    is_held = np.isin(index, first_means) & ~family.bends[:, None]
+    found = contest.fit(start[children], children, np.where(is_held, _FIXED, loose)[children])
+    is_double = contest.enter(found, children, _CLEAR_GAIN)
+    allowed, single = loose.copy(), children[~is_double]
+    allowed[single] = np.where(of_data, _FIXED, loose[single])
+
+    def prune(children: np.ndarray, start: np.ndarray, is_held: np.ndarray) -> np.ndarray:
+        """Reweighting drives to zero what the draws do not support."""
+        is_pruned = ~np.isin(index, [0, 4, 5]) & ~is_held
+        least = np.where(is_held, _FIXED, allowed[children])
+
+        def prior(now: np.ndarray, some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            sparse = _SPARSITY / (now**2 + 1e-2 * (np.abs(now) < 1e-30) + 1e-30)
+            return start[some] * ~is_pruned, np.maximum(sparse * is_pruned, least[some])
+
+        return contest.solve(start, children, prior, 3)
+
+    of_prior = (index >= first_means[0]) & (index < first_means[1])
+    is_rounded, share = of_prior | (index < 2), np.minimum(3, 1.25 + _HARMLESS / contest.losses)
+    plain = _plain(family, contest.best, of_prior)[children]
+    is_plain = contest.enter(prune(children, plain, is_rounded), children, share[children])
+    if (children := children[~is_plain]).size:
+        # Where the prior is weak, the fit cannot tell whose mean follows a parent.
+        plain = _plain(family, start, of_prior)[children]
+        found = contest.fit(plain, children, np.where(is_rounded | is_held, _FIXED, loose)[children])
+        is_plain = contest.enter(found, children, share[children])
+        children = children[~is_plain]
+    if children.size:
+        contest.enter(prune(children, contest.best[children], index < 0), children, 1.05)
+    return contest.best
+
+
+def _plain(family: Family, parameters: np.ndarray, of_prior: np.ndarray) -> np.ndarray:
+    """Round the prior's spring to what most models have.
+
+    Its mean becomes zero or a sum of parents, and its variance a whole power of them. The
+    least error in either grows without bound in the neck.
+    """
+    plain, units, power = parameters.copy(), family.units[:, :-1], family.usual_slopes / 2
+    slopes = np.round(plain[:, of_prior][:, :-1] / units) * units
+    level = family.zeros[:, -1] - np.sum(slopes * family.zeros[:, :-1], axis=1)
+    plain[:, of_prior] = np.column_stack([slopes, level])
+    plain[:, :2] = np.round(plain[:, :2] / power) * power
+    return plain
 
 
 def _first_guess(family: Family) -> np.ndarray:
