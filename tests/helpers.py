@@ -1,11 +1,17 @@
+import warnings
+
 import arviz
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
+
+from blackjax_automala import SamplingWarning, sample
 
 KEY = jax.random.key(0)
 # A two-sided normal test at this limit raises a false alarm about once in 150,000.
 Z_LIMIT = 4.5
+LEAST_ESS = 50
 # The deviations of a normal target, and a start.
 BAD_STARTS = {
     "mode": (np.ones(1000), np.zeros(1000)),
@@ -13,6 +19,28 @@ BAD_STARTS = {
     "extreme scales": (np.array([1e-8, 1e8]), np.ones(2)),
     "thirty scales": (np.geomspace(1, 1e-3, 30), np.ones(30)),
 }
+
+
+short = pytest.mark.filterwarnings("ignore::blackjax_automala.SamplingWarning")
+
+
+def warnings_of(*arguments, **options):
+    """Run `sample`, and give its warnings, which the result must list too."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = sample(KEY, *arguments, **options)
+    raised = [str(w.message) for w in caught if w.category is SamplingWarning]
+    assert raised == list(result.warnings)
+    return "\n".join(raised)
+
+
+def cost_of(result, values):
+    """Gradients, warm-up included, for each effective draw of `values`."""
+    spent = (
+        result.warmup_info.num_gradient_evals.sum()
+        + result.sample_stats["n_steps"].sum()
+    )
+    return spent / arviz.ess(values)
 
 
 def standard_normal(position):
@@ -30,10 +58,17 @@ def run_chain(algorithm, state, num_steps, key=KEY):
 
 
 def z_score(values, expected):
-    """The error of the mean of one chain, or of (chain, draw), in standard errors."""
+    """The error of the mean of one chain, or of (chain, draw), in standard errors.
+
+    A stuck chain would excuse any error by its own small ESS, so it scores infinity.
+    """
     values = np.atleast_2d(np.asarray(values, float))
-    error = values.std() / np.sqrt(arviz.ess(values, method="mean"))
-    return abs(values.mean() - expected) / error
+    if (
+        not values.std() > 0
+        or not (ess := arviz.ess(values, method="mean")) >= LEAST_ESS
+    ):
+        return np.inf
+    return abs(values.mean() - expected) / (values.std() / np.sqrt(ess))
 
 
 def has_moments(values, mean, variance):
@@ -53,3 +88,21 @@ def has_settled(draws):
 def assert_trees_equal(left, right):
     assert jax.tree.structure(left) == jax.tree.structure(right)
     jax.tree.map(np.testing.assert_array_equal, left, right)
+
+
+def agree(values, others):
+    """Test two samplers' means and mean squares against each other."""
+    values, others = (np.atleast_2d(np.asarray(x, float)) for x in (values, others))
+
+    def z(first, second):
+        errors = [
+            x.std() / np.sqrt(max(arviz.ess(x, method="mean"), LEAST_ESS))
+            for x in (first, second)
+        ]
+        return abs(first.mean() - second.mean()) / np.hypot(*errors)
+
+    centre = others.mean()
+    return (
+        z(values, others) < Z_LIMIT
+        and z((values - centre) ** 2, (others - centre) ** 2) < Z_LIMIT
+    )

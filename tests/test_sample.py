@@ -1,21 +1,18 @@
 import io
 import subprocess
 import sys
-import warnings
 
-import arviz
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from blackjax_automala import SamplingWarning, sample
-from blackjax_automala.sampling import _diagnostics, _pace, _runner, _warnings
+from blackjax_automala.running import _chains, _pace
 from validation.targets.synthetic import funnel
 
-from .helpers import KEY, assert_trees_equal, has_moments, standard_normal
+from .helpers import KEY, assert_trees_equal, has_moments, short, standard_normal
 
-short = pytest.mark.filterwarnings("ignore::blackjax_automala.SamplingWarning")
 START = {"a": 0.0, "b": np.zeros(2)}
 NEAL = funnel().logdensity
 
@@ -128,7 +125,7 @@ def test_too_many_draws_are_refused_before_any_work():
 
 def test_ctrl_c_keeps_the_draws_and_the_run_goes_on(monkeypatch):
     whole = sample(KEY, standard_normal, START, 3000)
-    draw, begin = _runner.Runner.draw, _pace.Pace.begin
+    draw, begin = _chains.Chains.draw, _pace.Pace.begin
 
     def interrupted(self, states, tuned, first, *rest):
         if first > 0:
@@ -136,7 +133,7 @@ def test_ctrl_c_keeps_the_draws_and_the_run_goes_on(monkeypatch):
         return draw(self, states, tuned, first, *rest)
 
     with monkeypatch.context() as patch, pytest.warns(SamplingWarning) as caught:
-        patch.setattr(_runner.Runner, "draw", interrupted)
+        patch.setattr(_chains.Chains, "draw", interrupted)
         patch.setattr(_pace.Pace, "begin", lambda *given: begin(*given[:3], 500))
         part = sample(KEY, standard_normal, START, 3000)
     assert "Interrupted" in str(caught[0].message)
@@ -147,7 +144,7 @@ def test_progress_in_a_terminal_and_the_table_of_rounds(monkeypatch, capsys):
     terminal = io.StringIO()
     terminal.isatty = lambda: True
     monkeypatch.setattr(sys, "stderr", terminal)
-    sample(KEY, standard_normal, START, 2000, show_rounds=True)
+    sample(KEY, standard_normal, START, 2000, num_warmup=1000, show_rounds=True)
     assert all(
         text in terminal.getvalue() for text in ("1000/1000", "2000/2000, 4 chains")
     )
@@ -156,57 +153,7 @@ def test_progress_in_a_terminal_and_the_table_of_rounds(monkeypatch, capsys):
     assert [int(row.split()[1]) for row in rows] == [2, 4, 8, 16, 32, 64, 128, 256, 490]
 
 
-def warnings_of(logdensity, position, *lengths, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = sample(KEY, logdensity, position, *lengths, **options)
-    raised = [str(w.message) for w in caught if w.category is SamplingWarning]
-    assert raised == list(result.warnings)
-    return "\n".join(raised)
-
-
-@pytest.mark.parametrize("num_samples", [500, 30_000])
-def test_warns_of_chains_in_different_modes(num_samples):
-    def logdensity(x):
-        return standard_normal([x["fine"], jnp.abs(x["split"]) - 30])
-
-    starts = {"fine": np.zeros(4), "split": np.array([-30.0, 30, 30, -30])}
-    text = warnings_of(logdensity, starts, num_samples, start_per_chain=True)
-    assert "R-hat is high for split" in text and "ESS) is below 400 for split" in text
-    assert "fine" not in text
-
-
-def test_warns_of_a_frozen_chain_and_an_exhausted_search():
-    text = warnings_of(lambda x: 0.0, {"loose": 0.0}, 50, num_warmup=5)
-    assert "frozen: loose" in text and "exhausted in 200 transitions" in text
-
-
-def test_warns_when_float32_cannot_resolve_the_energy():
-    with jax.enable_x64(False):
-        assert "float32" in warnings_of(lambda x: standard_normal(x) - 1e7, 0.0, 100)
-
-
-def test_warns_of_a_low_reversibility_rate():
-    ones = np.ones((2, 100))
-    statistics = {"num_irreversible": 9 * ones, "num_accepted": ones}
-    statistics |= {"logdensity": ones, "num_exhausted": 0 * ones}
-    draws = {"tau": np.random.default_rng(0).normal(size=ones.shape)}
-    text = _warnings.find_problems(draws, statistics, ones.dtype)[-1]
-    assert "reversibility rate is 0.10" in text and "tau" in text
-
-
-def test_diagnostics_agree_with_arviz():
-    noise = np.random.default_rng(0).standard_t(3, (4, 2009))
-    chains = np.round([np.convolve(row, np.ones(10), "valid") for row in noise])
-    rhat, bulk, tail = _diagnostics.diagnose(chains[..., None])
-    np.testing.assert_allclose(rhat, arviz.rhat(chains), 1e-6)
-    np.testing.assert_allclose(bulk, arviz.ess(chains, method="bulk"), 0.02)
-    np.testing.assert_allclose(
-        tail, arviz.ess(chains, method="tail", prob=(0.05, 0.95)), 0.02
-    )
-
-
 def test_import_loads_no_extra():
-    extras = "{'arviz', 'numpyro', 'pymc', 'matplotlib'}"
+    extras = "{'arviz', 'numpyro', 'pymc', 'matplotlib', 'stanli', 'numba'}"
     code = f"import sys, blackjax_automala; sys.exit(bool({extras} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

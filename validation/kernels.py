@@ -13,7 +13,9 @@ from blackjax.mcmc.metrics import LowRankInverseMassMatrix, default_metric
 from jax import Array
 
 from blackjax_automala import AutoMALAInfo, Preconditioner, autohmc, automala
+from blackjax_automala.mcmc._reparameterization import from_table, pull
 
+from .changes import random_change
 from .samplers import SAMPLERS, load_factory
 
 DIMENSION = 3
@@ -23,6 +25,7 @@ _LOW_RANK = LowRankInverseMassMatrix(
     np.sqrt(_DIAGONAL), np.array([[0.6], [0.0], [0.8]]), np.array([3.0])
 )
 _LOCAL = np.array([np.zeros(7), [0, 0, 0.4, 0, 0, -2, 1], [0, 0, -0.2, 0, 0.3, -1, 1]])
+_BAD_CHANGE = random_change(np.random.default_rng(0), DIMENSION, 0.2)
 _mala = partial(automala, inverse_mass_matrix=_DIAGONAL)
 _hmc = partial(autohmc, step_size=0.5, num_integration_steps=3)
 
@@ -50,6 +53,10 @@ OURS: dict[str, Callable[..., SamplingAlgorithm]] = {
     "autohmc, local scales": partial(
         _hmc, inverse_mass_matrix=_DENSE, identity_probability=0.2, local_scales=_LOCAL
     ),
+    "autohmc, exact on normals": partial(
+        _hmc, inverse_mass_matrix=_DIAGONAL, step_size=1.2, frequency=1.0
+    ),
+    "autohmc, bad change of variables": partial(_hmc, reparameterization=_BAD_CHANGE),
     "autohmc, long trajectories": partial(_hmc, long_probability=0.1),
     "autohmc, symmetric": partial(_hmc, criterion="symmetric"),
     "autohmc, asymmetric": partial(_hmc, criterion="asymmetric"),
@@ -96,10 +103,19 @@ def _wrong_momentum(logdensity: Callable) -> SamplingAlgorithm:
     return blackjax.gist_step_size(logdensity, metric, 1.0, criterion="asymmetric")
 
 
+def _without_jacobian(logdensity: Callable) -> SamplingAlgorithm:
+    """The same change of variables, for a density from which its Jacobian cancels."""
+    change = jax.tree.map(jnp.asarray, from_table(_BAD_CHANGE))
+    return OURS["autohmc, bad change of variables"](
+        lambda x: logdensity(x) - pull(change, x, x)[2]
+    )
+
+
 BROKEN: dict[str, Callable[..., SamplingAlgorithm]] = {
     "no reversibility check": partial(_with_one_test, _metropolis_alone),
     "no Metropolis test": partial(_with_one_test, _reversibility_alone),
     "momentum from the wrong metric": _wrong_momentum,
+    "no Jacobian": _without_jacobian,
 }
 
 

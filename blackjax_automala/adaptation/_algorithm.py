@@ -17,6 +17,7 @@ from ..mcmc._arrays import (
     LogDensityFn,
     PyTree,
     is_concrete,
+    select,
     standard_promotion,
     varying_like,
 )
@@ -33,7 +34,7 @@ from ..mcmc._position import (
 from ..mcmc._tracing import Density, cached_jit, flatten, trace_density
 from . import _step, _warmup
 from ._schedule import Schedule, build_schedule, count_steps, read_clock, round_lengths
-from ._step import Record
+from ._step import Phase, Record
 from ._warmup import Scheme, Warmup, WarmupInfo, of_chain
 
 _NUM_TICKS = 100
@@ -109,13 +110,19 @@ def advance(
     chain: Chain,
     first: Array,
     stop: Array,
+    is_over: Array | None = None,
 ) -> tuple[Chain, AutoMALAInfo]:
-    """Take the steps from `first` to `stop`, all in one block. Learn if that ends."""
+    """Take the steps from `first` to `stop`, all in one block. Learn if that ends.
+
+    Once the warm-up `is_over`, the steps are the exact kernel's and nothing is learned.
+    """
     size, dtype = chain.state.position.size, chain.state.position.dtype
     clock = read_clock(schedule, first, scheme.longest_block(size))
     learner = chain.warmup.learner
     model, tuning = _step.unpack(model, of_chain(learner.tuning, 0))
-    phase = of_chain(scheme.phase(learner, clock), 0)
+    phase, is_due = of_chain(scheme.phase(learner, clock), 0), stop == clock.block_end
+    if is_over is not None:
+        phase, is_due = select(is_over, Phase(), phase), is_due & ~is_over
 
     def take_step(step: Array, carry: tuple) -> tuple:
         state, record, _ = carry
@@ -135,7 +142,7 @@ def advance(
     carry = varying_like((*chain[:2], _blank_info(chain.state)), chain)
     state, record, info = jax.lax.fori_loop(first, stop, take_step, carry)
     chain = Chain(state, record, chain.warmup)
-    return jax.lax.cond(stop == clock.block_end, learn, lambda same: same, chain), info
+    return jax.lax.cond(is_due, learn, lambda same: same, chain), info
 
 
 def _run(

@@ -9,13 +9,13 @@ from ._warmup import informs_step_size
 USUAL_ENERGY_RANGE = 0.5
 
 
-def step_size_error(record: Record, step_size: float, energy_range: float = USUAL_ENERGY_RANGE) -> float:
+def step_size_error(
+    record: Record, step_size: float, energy_range: float = USUAL_ENERGY_RANGE
+) -> float:
     """The log of the factor by which the base step should change."""
     statistics = record.statistics
     # The energy error grows as the square of the step.
-    correction = np.clip(
-        np.log(energy_range / statistics.energy_range) / 2, -1, 1
-    )
+    correction = np.clip(np.log(energy_range / statistics.energy_range) / 2, -1, 1)
     errors = np.log(statistics.step_size / step_size) + correction
     errors = errors[informs_step_size(record, False) & np.isfinite(errors)]
     if not errors.size:

@@ -145,7 +145,9 @@ def _tune_step(pool: Pool, record: Record, now: int) -> Pool:
     aim = _mixing.USUAL_ENERGY_RANGE
     if pool.extent < _NEARLY_NORMAL:
         # Where a few steps suffice, a rejection costs more than one step more does.
-        aim = np.clip(_RANGE_PER_STEP * _duration(pool) / pool.step_size, _LEAST_RANGE, aim)
+        aim = np.clip(
+            _RANGE_PER_STEP * _duration(pool) / pool.step_size, _LEAST_RANGE, aim
+        )
     error = _mixing.step_size_error(record, float(pool.step_size), aim)
     count = record.table[..., 0].size
     gain = count / (count + 8) / (1 + (now - pool.changed) / 128)
@@ -176,6 +178,8 @@ def _refit(
             draws = pulled(table, given)
             fit = _geometry.fit(draws, np.ones_like(scale))
     geometry, extent = _geometry.refine(fit, draws)
+    if not np.ptp(draws.gradients, axis=0).any():
+        extent = max(extent, _NEARLY_NORMAL)  # nothing has shown any curvature
     geometry = _geometry.cast(geometry, pool.geometry, scale.dtype)
     pool = pool._replace(geometry=geometry, extent=extent)
     pool = pool._replace(next_fit=max(now + 8, round(1.2 * now)))
@@ -207,7 +211,10 @@ def _refit(
 
 def _duration(pool: Pool) -> float:
     extent = min(pool.extent, np.sqrt(_KNEE * pool.extent))
-    steps, durations = (_SMALL_STEP, _NORMAL_DURATION), (_LONGER_DURATION, _NORMAL_DURATION)
+    steps, durations = (
+        (_SMALL_STEP, _NORMAL_DURATION),
+        (_LONGER_DURATION, _NORMAL_DURATION),
+    )
     return float(np.interp(pool.step_size, steps, durations)) * extent * pool.stretch
 
 

@@ -73,12 +73,22 @@ class _Contest:
         self._family, self._own = family, own_terms(family.values)
         self.best, self.losses = start.copy(), np.full(len(start), np.inf)
 
-    def solve(self, start: np.ndarray, children: np.ndarray, prior: Callable, num_steps: int) -> np.ndarray:
+    def solve(
+        self, start: np.ndarray, children: np.ndarray, prior: Callable, num_steps: int
+    ) -> np.ndarray:
         """`start` and `prior` are for `children` alone."""
         move = _move if num_steps > 1 else np.add
-        return minimise(lambda now, some: self._residuals(now, children[some]), start, prior, num_steps, move)
+        return minimise(
+            lambda now, some: self._residuals(now, children[some]),
+            start,
+            prior,
+            num_steps,
+            move,
+        )
 
-    def fit(self, start: np.ndarray, children: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    def fit(
+        self, start: np.ndarray, children: np.ndarray, precision: np.ndarray
+    ) -> np.ndarray:
         """Solve for what enters linearly, and then for everything."""
         is_linear = np.arange(start.shape[1]) >= _BEND
         centre = start * (~is_linear | (precision >= _FIXED))
@@ -86,7 +96,9 @@ class _Contest:
         found = self.solve(start, children, lambda _, i: (centre[i], linear[i]), 1)
         return self.solve(found, children, lambda _, i: (centre[i], precision[i]), 6)
 
-    def enter(self, found: np.ndarray, children: np.ndarray, share: float | np.ndarray) -> np.ndarray:
+    def enter(
+        self, found: np.ndarray, children: np.ndarray, share: float | np.ndarray
+    ) -> np.ndarray:
         """Keep a fit whose loss is below this share of the best. Tell which were kept."""
         losses = np.mean(self._residuals(found, children)[0] ** 2, axis=1)
         is_kept = losses < share * self.losses[children]
@@ -108,7 +120,9 @@ def _fit_some(family: Family) -> np.ndarray:
     index, width = np.arange(start.shape[1]), family.offsets.shape[1] + 1
     first_means = _MEANS.start + width * np.arange(3)
     loose = np.full(start.shape, 1e-2)
-    loose[:, _SLOPES] = 4 / (np.tile(family.slopes**2, 2) + start[:, _SLOPES] ** 2 + 1e-30)
+    loose[:, _SLOPES] = 4 / (
+        np.tile(family.slopes**2, 2) + start[:, _SLOPES] ** 2 + 1e-30
+    )
     loose[:, _LEVELS] = 1e-3
     loose[:, _BEND] = np.where(family.bends, 1e-2, _FIXED)
     loose[:, _DATA_ON_FIRST] = _FIXED
@@ -118,18 +132,24 @@ def _fit_some(family: Family) -> np.ndarray:
     alone[:, 4], alone[:, 5] = np.logaddexp(*start[:, _LEVELS].T), -LOG_PRECISION_LIMIT
     of_data = np.isin(index, [3, 5, 7, 8]) | (index >= first_means[1])
     contest = _Contest(family, alone)
-    contest.enter(contest.fit(alone, children, np.where(of_data, _FIXED, loose)), children, 1)
+    contest.enter(
+        contest.fit(alone, children, np.where(of_data, _FIXED, loose)), children, 1
+    )
     if not (children := np.flatnonzero(contest.losses > _EXACT)).size:
         return contest.best
 
     # Two springs, whose means do not follow the first parent.
     is_held = np.isin(index, first_means) & ~family.bends[:, None]
-    found = contest.fit(start[children], children, np.where(is_held, _FIXED, loose)[children])
+    found = contest.fit(
+        start[children], children, np.where(is_held, _FIXED, loose)[children]
+    )
     is_double = contest.enter(found, children, _CLEAR_GAIN)
     allowed, single = loose.copy(), children[~is_double]
     allowed[single] = np.where(of_data, _FIXED, loose[single])
 
-    def prune(children: np.ndarray, start: np.ndarray, is_held: np.ndarray) -> np.ndarray:
+    def prune(
+        children: np.ndarray, start: np.ndarray, is_held: np.ndarray
+    ) -> np.ndarray:
         """Reweighting drives to zero what the draws do not support."""
         is_pruned = ~np.isin(index, [0, 4, 5]) & ~is_held
         least = np.where(is_held, _FIXED, allowed[children])
@@ -141,17 +161,26 @@ def _fit_some(family: Family) -> np.ndarray:
         return contest.solve(start, children, prior, 3)
 
     of_prior = (index >= first_means[0]) & (index < first_means[1])
-    is_rounded, share = of_prior | (index < 2), np.minimum(3, 1.25 + _HARMLESS / contest.losses)
+    is_rounded, share = (
+        of_prior | (index < 2),
+        np.minimum(3, 1.25 + _HARMLESS / contest.losses),
+    )
     plain = _plain(family, contest.best, of_prior)[children]
-    is_plain = contest.enter(prune(children, plain, is_rounded), children, share[children])
+    is_plain = contest.enter(
+        prune(children, plain, is_rounded), children, share[children]
+    )
     if (children := children[~is_plain]).size:
         # Where the prior is weak, the fit cannot tell whose mean follows a parent.
         plain = _plain(family, start, of_prior)[children]
-        found = contest.fit(plain, children, np.where(is_rounded | is_held, _FIXED, loose)[children])
+        found = contest.fit(
+            plain, children, np.where(is_rounded | is_held, _FIXED, loose)[children]
+        )
         is_plain = contest.enter(found, children, share[children])
         children = children[~is_plain]
     if children.size:
-        contest.enter(prune(children, contest.best[children], index < 0), children, 1.05)
+        contest.enter(
+            prune(children, contest.best[children], index < 0), children, 1.05
+        )
     return contest.best
 
 
@@ -161,7 +190,11 @@ def _plain(family: Family, parameters: np.ndarray, of_prior: np.ndarray) -> np.n
     Its mean becomes zero or a sum of parents, and its variance a whole power of them. The
     least error in either grows without bound in the neck.
     """
-    plain, units, power = parameters.copy(), family.units[:, :-1], family.usual_slopes / 2
+    plain, units, power = (
+        parameters.copy(),
+        family.units[:, :-1],
+        family.usual_slopes / 2,
+    )
     slopes = np.round(plain[:, of_prior][:, :-1] / units) * units
     level = family.zeros[:, -1] - np.sum(slopes * family.zeros[:, :-1], axis=1)
     plain[:, of_prior] = np.column_stack([slopes, level])

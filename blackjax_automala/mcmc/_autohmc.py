@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
@@ -18,7 +19,7 @@ from ._arguments import (
     check_probability,
     refuse_integrator,
 )
-from ._arrays import LogDensityFn, is_concrete, standard_promotion
+from ._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
 from ._criteria import KINDS, build_criterion
 from ._info import AutoMALAInfo, RejectionReason
 from ._metric import (
@@ -150,6 +151,7 @@ def build_kernel(
             frequency,
             reparameterization,
         )
+        _check_rows("local_scales", local_scales, state.position)
         return _recipe.step(recipe, rng_key, state, logdensity_fn, tuning, Checks())
 
     return kernel
@@ -220,7 +222,7 @@ def as_top_level_api(
         frequency,
         reparameterization,
     )
-    arguments: tuple = (*tuning[:5], None, *tuning[5:])
+    arguments: tuple = (*tuning[:5], local_scales, *tuning[5:])
     if is_deferred:
         arguments = step_size, inverse_mass_matrix, *tuning[2:5], local_scales
         arguments += frequency, reparameterization
@@ -253,6 +255,14 @@ def _checked_tuning(
     return Tuning(
         step_size, factor, num_integration_steps, *probabilities, frequency, change
     )
+
+
+def _check_rows(name: str, table: Any, position: PyTree) -> None:
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(position))
+    if table is not None and len(table) != size:
+        raise ValueError(
+            f"{name} is for {len(table)} parameters, but the position has {size}."
+        )
 
 
 def _checked_reparameterization(table: Any) -> tuple[Reparameterization | None, Any]:

@@ -136,11 +136,6 @@ def fit_to_position(factor: Factor, size: int, dtype: DTypeLike) -> Factor:
             f"inverse_mass_matrix is for {factor.scale.size} parameters, but the "
             f"position has {size}."
         )
-    if factor.local and factor.local.low.size != size:
-        raise ValueError(
-            f"local_scales is for {factor.local.low.size} parameters, but the "
-            f"position has {size}."
-        )
     return cast_floats(factor, dtype)
 
 

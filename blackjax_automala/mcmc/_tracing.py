@@ -61,6 +61,16 @@ class Computation:
         return function
 
 
+@dataclass(frozen=True, eq=False)
+class _Untraced:
+    """Under `shard_map` a trace holds only for arguments that vary as its own did."""
+
+    function: Callable
+
+    def bind(self, data: list) -> Callable:
+        return self.function
+
+
 @dataclass(frozen=True)
 class Layout:
     """The structure of a position, and the shapes and types of its leaves."""
@@ -106,7 +116,7 @@ class Density:
     """A traced log density and its gradient, as functions of the flat position."""
 
     layout: Layout
-    computation: Computation
+    computation: Computation | _Untraced
     logdensity_dtype: np.dtype
 
     def model(self, data: list) -> FlatModel:
@@ -156,6 +166,9 @@ def trace_density(
     vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     evaluate = jax.tree_util.Partial(partial(_evaluate, layout), logdensity_fn)
     with naming_integers(position, logdensity_fn):
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            dtype = jax.eval_shape(evaluate.__call__, vector).logdensity.dtype
+            return Density(layout, _Untraced(evaluate), dtype), []
         computation, data, shapes = trace(evaluate, vector)
     return Density(layout, computation, shapes.logdensity.dtype), data
 

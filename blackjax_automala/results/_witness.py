@@ -17,6 +17,8 @@ _LEAST_RESOLUTION = 2.0
 # Beyond this many median deviations, -(x - median) * gradient is the tail index plus one:
 # 2 for a Cauchy law, about 3.6 for Student's with 3 degrees of freedom.
 _FAR, _LEAST_PULL, _LEAST_FAR_DRAWS = 6.0, 3.0, 20
+# Far draws that lie in a mode of their own are pulled both ways, and hard.
+_SPREAD_IN_A_MODE = 4.0
 
 
 class Witness(NamedTuple):
@@ -106,7 +108,8 @@ def _heavy_tails(
     pulls = np.where(is_far[:, chosen], -x[:, chosen] * gradients[:, chosen], np.nan)
     pulls = np.ma.masked_invalid(pulls)
     highest = pulls.mean(axis=0) + 3 * pulls.std(axis=0) / np.sqrt(counts[chosen])
-    if (heavy := chosen[np.ma.filled(highest, np.inf) < _LEAST_PULL]).size:
+    is_heavy = (highest < _LEAST_PULL) & (pulls.std(axis=0) < _SPREAD_IN_A_MODE)
+    if (heavy := chosen[np.ma.filled(is_heavy, False)]).size:
         yield (
             f"The tails of {listed(naming.coordinates(heavy[:4]))} are so heavy that the "
             "chains are likely to miss their far ends. Use autoHMC with reparameterize=True "

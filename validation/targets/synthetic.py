@@ -116,3 +116,24 @@ def _normal_average(
     weights = np.exp(-(nodes**2) / 2)
     total = sum(w * function(z) for z, w in zip(nodes, weights, strict=True))
     return total / weights.sum()
+
+
+def disguised(target: Target) -> Target:
+    """Shuffle the coordinates, shift them, and rescale them over several decades."""
+    rng = np.random.default_rng(0)
+    order, scales = (
+        rng.permutation(target.dimension),
+        np.exp(2 * rng.normal(size=target.dimension)),
+    )
+    shifts = 3 * scales * rng.normal(size=target.dimension)
+
+    def original(x: Array) -> Array:
+        return ((x - shifts) / scales)[order]
+
+    return Target(
+        target.dimension,
+        lambda x: target.logdensity(original(x)),
+        lambda x: target.track(original(x)),
+        target.labels,
+        target.reference,
+    )

@@ -3,12 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from blackjax_automala import RejectionReason, autohmc, autohmc_adaptation
-from blackjax_automala.adaptation import _hierarchy
+from blackjax_automala import RejectionReason, autohmc
 from blackjax_automala.mcmc import _local_scales, _metric, _position, _trajectory
-from validation.targets.synthetic import banana, funnel
+from validation.targets.synthetic import funnel
 
-from .helpers import KEY, has_moments, run_chain, standard_normal
+from ..helpers import KEY, run_chain, standard_normal
 
 ZEROS = np.zeros(7)
 SOUND = np.array([ZEROS, ZEROS, [0, 1, 0.5, -0.3, 0.1, -2, 2]])
@@ -75,45 +74,3 @@ def test_traced_bad_table_stays_put():
     moved, info = step(CYCLIC)
     assert info.rejection_reason == RejectionReason.INVALID_METRIC
     np.testing.assert_array_equal(moved.position, state.position)
-
-
-def test_warmup_finds_a_steep_funnel_and_the_chain_covers_it():
-    logdensity = funnel(3, 1.0).logdensity
-    (state, tuned), _ = autohmc_adaptation(logdensity).run(KEY, np.ones(3))
-    table = tuned["local_scales"]
-    np.testing.assert_array_equal(table[:, 0] * table[:, 2], 0)
-    np.testing.assert_array_equal(np.round(table[:, 2]), [0, 1, 1])
-    first = run_chain(autohmc(logdensity, **tuned), state, 200_000)[0].position[:, 0]
-    assert has_moments(first, 0, 9)
-    # The same test tells this from the funnel cut at two deviations.
-    assert not has_moments(first[first < 6], 0, 9)
-
-
-def collinear_regression(x):
-    design = np.vander(np.linspace(5, 7, 12), 4)
-    residuals = np.sin(np.arange(12) ** 2) - design @ x[1:]
-    return -jnp.sum(residuals**2) * jnp.exp(-2 * x[0]) / 2 - 12 * x[0]
-
-
-@pytest.mark.parametrize(
-    ("logdensity", "size"), [(collinear_regression, 5), (banana().logdensity, 2)]
-)
-def test_warmup_leaves_tightly_tied_coordinates_alone(logdensity, size):
-    tuned = autohmc_adaptation(logdensity).run(KEY, np.ones(size))[0].parameters
-    np.testing.assert_array_equal(tuned["local_scales"][:, 2:], 0)
-
-
-def test_the_vertex_of_a_banana_is_not_taken_for_a_neck(monkeypatch):
-    target = banana()
-    draws = target.draw(np.random.default_rng(0), 1000)
-    draws = draws[np.abs(draws[:, 0]) < 1.2]
-    rows = np.stack([draws, jax.vmap(jax.grad(target.logdensity))(draws)])
-
-    def has_children():
-        with np.errstate(all="ignore"):
-            weights = np.full(len(draws), 1 / len(draws))
-            return np.any(_hierarchy.fit(rows, weights).slopes)
-
-    assert not has_children()
-    monkeypatch.setattr(_hierarchy, "_RIDGE_ENDS", -np.inf)
-    assert has_children()

@@ -13,7 +13,7 @@ from blackjax_automala.mcmc import _metric
 from blackjax_automala.mcmc._automala import AutoMALARecipe
 from validation.targets.synthetic import funnel
 
-from .helpers import KEY, Z_LIMIT, has_moments, run_chain, standard_normal, z_score
+from ..helpers import KEY, Z_LIMIT, has_moments, run_chain, standard_normal, z_score
 
 both = pytest.mark.parametrize("sampler", [automala, autohmc], ids=["mala", "hmc"])
 DENSE = np.array([[4.0, 1.0, 0.0], [1.0, 1.0, -0.2], [0.0, -0.2, 0.3]])

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from .helpers import assert_trees_equal, has_moments
+from ..helpers import assert_trees_equal, has_moments
 
 
 def start(*arguments):
@@ -19,8 +19,8 @@ def start(*arguments):
         k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")
     }
     return subprocess.Popen(
-        [sys.executable, "-m", "tests.child", *map(str, arguments)],
-        cwd=Path(__file__).parents[1],
+        [sys.executable, "-m", "tests.running.child", *map(str, arguments)],
+        cwd=Path(__file__).parents[2],
         env=environment,
         stderr=subprocess.PIPE,
         text=True,
@@ -71,12 +71,15 @@ def test_killed_run_resumes_bit_for_bit(tmp_path, method):
     assert_trees_equal(resumed, expected)
 
 
-def test_two_processes_share_the_chains(tmp_path):
+def test_two_processes_share_the_chains_and_a_checkpoint(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     outputs = [tmp_path / f"{index}.npz" for index in range(2)]
-    children = [start("distributed", path, port, i) for i, path in enumerate(outputs)]
+    children = [
+        start("distributed", path, port, i, tmp_path / str(i))
+        for i, path in enumerate(outputs)
+    ]
     try:
         first, second = (
             finish(*pair)[0] for pair in zip(children, outputs, strict=True)
@@ -85,5 +88,6 @@ def test_two_processes_share_the_chains(tmp_path):
         for child in children:
             child.kill()
     assert_trees_equal(first, second)
+    assert (tmp_path / "0" / "state.npz").exists() and not (tmp_path / "1").exists()
     assert len(np.unique(first["draws"][:, -1, 0])) == 8
     assert has_moments(first["draws"][..., 0], 0, 1)

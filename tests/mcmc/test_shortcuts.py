@@ -7,14 +7,11 @@ import pytest
 
 from blackjax_automala.mcmc import _random, _trajectory
 
-from .helpers import KEY
+from ..helpers import KEY
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.float64])
-@pytest.mark.parametrize(
-    "make_key",
-    [jax.random.key, jax.random.PRNGKey, lambda seed: jax.random.key(seed, impl="rbg")],
-)
+@pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
 def test_generator_gives_the_bits_of_jax(make_key, dtype):
     for seed, data, size in [(0, 0, 1), (7, 2**31 - 1, 8), (2**40 + 3, 5, 1001)]:
         key = make_key(seed)

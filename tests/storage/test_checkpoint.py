@@ -1,5 +1,9 @@
 import json
+import os
 import shutil
+import stat
+import sys
+import types
 from pathlib import Path
 
 import jax
@@ -7,12 +11,13 @@ import numpy as np
 import pytest
 
 from blackjax_automala import CheckpointError, sample
-from blackjax_automala.sampling._checkpoint import Checkpoint
+from blackjax_automala.storage import _disk
+from blackjax_automala.storage._checkpoint import Checkpoint
 
-from .helpers import KEY, assert_trees_equal, has_moments, standard_normal
+from ..helpers import KEY, assert_trees_equal, has_moments, standard_normal
 
 pytestmark = pytest.mark.filterwarnings("ignore::blackjax_automala.SamplingWarning")
-FORMATS = Path(__file__).with_name("formats")
+FORMATS = Path(__file__).parents[1] / "formats"
 
 
 def run(checkpoint, **changes):
@@ -109,7 +114,7 @@ def test_newer_format_foreign_folder_and_second_writer_are_refused(tmp_path):
     holder.close()
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("algorithm", ["autohmc", "automala"])
 @pytest.mark.parametrize("stage", ["warming", "finished"])
 def test_every_format_opens_whole(tmp_path, version, algorithm, stage):
@@ -125,8 +130,63 @@ def test_every_format_opens_whole(tmp_path, version, algorithm, stage):
     np.testing.assert_array_equal(again, draws)
 
 
-def test_format_1_with_a_low_rank_metric_gets_a_longer_buffer(tmp_path):
+def test_format_1_with_a_low_rank_metric_goes_on(tmp_path):
     saved = FORMATS / "checkpoint-1" / "autohmc-warming-101"
     folder = shutil.copytree(saved, tmp_path / "copy")
     result = run(folder, initial_position=np.zeros(101), num_chains=1, num_samples=2000)
     assert has_moments(result.draws[..., 0], 0, 1)
+
+
+def test_learned_change_of_variables_and_target_ess_resume(tmp_path):
+    def funnel(x):
+        return (
+            standard_normal([x["a"][0] / 3, x["a"][1] * jax.numpy.exp(-x["a"][0])])
+            - x["a"][0]
+        )
+
+    options = {"logdensity_fn": funnel, "num_warmup": None}
+    run(tmp_path, **options)
+    resumed, whole = (
+        run(path, target_ess=1500, **options) for path in (tmp_path, None)
+    )
+    assert "reparameterization" in resumed.parameters and resumed.notes == whole.notes
+    assert_trees_equal(resumed.draws, whole.draws)
+
+
+def test_directory_is_synced_after_each_rename(tmp_path, monkeypatch):
+    events, replace = [], Path.replace
+
+    def sync(descriptor):
+        events.append(
+            "directory" if stat.S_ISDIR(os.fstat(descriptor).st_mode) else "file"
+        )
+
+    checkpoint = Checkpoint(tmp_path, {})
+    monkeypatch.setattr(os, "fsync", sync)
+    monkeypatch.setattr(
+        Path, "replace", lambda *paths: (events.append("rename"), replace(*paths))
+    )
+    checkpoint.save({}, [np.zeros((1, 2))], 2)
+    checkpoint.close()
+    assert events == ["file", "rename", "directory"] * 2
+
+
+def test_lock_on_windows_is_on_a_file(tmp_path, monkeypatch):
+    held = set()
+
+    def locking(descriptor, mode, count):
+        status = os.fstat(descriptor)
+        assert stat.S_ISREG(status.st_mode) and (mode, count) == (2, 1)
+        if status.st_ino in held:
+            raise PermissionError
+        held.add(status.st_ino)
+
+    monkeypatch.setitem(
+        sys.modules, "msvcrt", types.SimpleNamespace(LK_NBLCK=2, locking=locking)
+    )
+    monkeypatch.setattr(_disk, "sys", types.SimpleNamespace(platform="win32"))
+    holder = Checkpoint(tmp_path, {})
+    assert holder.load([]) is None
+    with pytest.raises(CheckpointError, match="in use"):
+        Checkpoint(tmp_path, {})
+    holder.close()

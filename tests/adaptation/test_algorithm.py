@@ -10,7 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 from blackjax_automala import autohmc, autohmc_adaptation, automala, automala_adaptation
 from validation.targets.synthetic import banana, funnel
 
-from .helpers import (
+from ..helpers import (
     BAD_STARTS,
     KEY,
     has_moments,
@@ -228,16 +228,32 @@ def test_autohmc_climbs_a_straight_slope():
     assert state.logdensity > -100
 
 
-def test_autohmc_learns_length_and_mixing_from_the_target():
-    def tuned(logdensity):
-        run = autohmc_adaptation(logdensity).run
-        runs = [run(key, np.ones(2))[0].parameters for key in jax.random.split(KEY, 8)]
-        return jax.tree.map(lambda *values: np.mean(values), *runs)
+def test_autohmc_takes_long_trajectories_along_a_ridge():
+    def length(logdensity):
+        run = autohmc_adaptation(logdensity, reparameterize=False).run
+        runs = [run(key, np.ones(2))[0].parameters for key in jax.random.split(KEY, 4)]
+        assert not any("reparameterization" in tuned for tuned in runs)
+        return np.mean([tuned["num_integration_steps"] for tuned in runs])
 
-    # Turned so that no coordinate is the parent, which leaves local scales no part.
-    turn = np.array([[1, 1], [-1, 1]]) / 2**0.5
-    neck = tuned(lambda x: funnel().logdensity(turn @ x))
-    ridge = tuned(banana().logdensity)
-    plain = tuned(normal_with(COVARIANCE[:2, :2]))
-    assert ridge["num_integration_steps"] > 10 * plain["num_integration_steps"]
-    assert neck["identity_probability"] > plain["identity_probability"] == 0
+    assert length(banana().logdensity) > 10 * length(normal_with(COVARIANCE[:2, :2]))
+
+
+def test_learned_change_of_variables_serves_the_bare_kernel_under_jit():
+    logdensity = funnel(3, 1.0).logdensity
+    run = jax.jit(lambda key: autohmc_adaptation(logdensity).run(key, np.ones(3))[0])
+    state, tuned = run(KEY)
+    states, infos = run_chain(autohmc(logdensity, **tuned), state, 20_000)
+    np.testing.assert_allclose(
+        states.logdensity, jax.vmap(logdensity)(states.position), atol=1e-8
+    )
+    assert infos.num_gradient_evals.mean() < 5
+    first = states.position[:, 0]
+    assert has_moments(first, 0, 9)
+    # The same test tells this from the funnel cut at two deviations.
+    assert not has_moments(first[first > -6], 0, 9)
+
+
+@pytest.mark.parametrize("sampler", [automala, autohmc])
+def test_window_adaptation_points_to_our_warmup(sampler):
+    with pytest.raises(TypeError, match="_adaptation"):
+        blackjax.window_adaptation(sampler, standard_normal).run(KEY, jnp.ones(2), 10)

@@ -19,8 +19,8 @@ from blackjax_automala.mcmc._automala import AutoMALARecipe
 from blackjax_automala.mcmc._criteria import ENERGY_RANGE_WINDOW, REFINEMENT_LIMITS
 from validation.targets.synthetic import banana, funnel
 
+from ..helpers import KEY, assert_trees_equal, run_chain
 from . import paper
-from .helpers import KEY, assert_trees_equal, run_chain
 
 VARIANCES = np.array([4.0, 0.3, 1.0])
 

@@ -11,7 +11,7 @@ from blackjax.util import run_inference_algorithm
 from blackjax_automala import autohmc, autohmc_adaptation, automala, automala_adaptation
 from validation.targets.synthetic import funnel
 
-from .helpers import KEY, Z_LIMIT, has_moments, run_chain, standard_normal
+from ..helpers import KEY, Z_LIMIT, has_moments, run_chain, standard_normal
 
 both = pytest.mark.parametrize("sampler", [automala, autohmc], ids=["mala", "hmc"])
 

@@ -1,0 +1,215 @@
+"""autoHMC as a kernel for NumPyro's own `MCMC`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ._extras import import_extra
+from .adaptation._algorithm import Chain, advance, start_chain
+from .adaptation._autohmc import AutoHMCScheme
+from .adaptation._schedule import build_schedule
+from .mcmc._arrays import LogDensityFn, PyTree, standard_promotion
+from .mcmc._autohmc import AutoHMCRecipe
+from .mcmc._differentiation import forward_mode
+from .mcmc._position import as_floating, check_finite, flatten_model
+from .mcmc._tracing import Layout, flatten
+
+__all__ = ["AutoHMC"]
+_infer: Any = import_extra("numpyro.infer", "numpyro")
+
+
+class AdaptState(NamedTuple):
+    step_size: Array
+
+
+class AutoHMCState(NamedTuple):
+    """The fields before `chain` have the names and meanings of NumPyro's `HMCState`."""
+
+    i: Array
+    z: PyTree
+    z_grad: PyTree
+    potential_energy: Array
+    energy: Array
+    num_steps: Array
+    accept_prob: Array
+    mean_accept_prob: Array
+    diverging: Array
+    adapt_state: AdaptState
+    rng_key: Array
+    chain: Chain
+
+
+class AutoHMC(_infer.mcmc.MCMCKernel):
+    """Takes the place of `NUTS` in `numpyro.infer.MCMC`.
+
+    Each chain warms up alone, and nothing checks the draws. `sample` does better at both.
+
+    Parameters
+    ----------
+    model, potential_fn, init_strategy, forward_mode_differentiation
+        As for `NUTS`.
+    reparameterize
+        Whether warm-up may learn a change of variables.
+
+    Examples
+    --------
+    >>> mcmc = numpyro.infer.MCMC(AutoHMC(model), num_warmup=500, num_samples=2000)
+    >>> mcmc.run(jax.random.key(0), data)
+    """
+
+    sample_field = "z"
+    default_fields = ("z", "diverging")
+
+    def __init__(
+        self,
+        model: Callable | None = None,
+        potential_fn: Callable | None = None,
+        *,
+        init_strategy: Callable = _infer.init_to_uniform,
+        forward_mode_differentiation: bool = False,
+        reparameterize: bool = True,
+    ) -> None:
+        if (model is None) == (potential_fn is None):
+            raise ValueError("Give either model or potential_fn.")
+        self.model, self._potential_fn = model, potential_fn
+        self._init_strategy, self._is_forward = (
+            init_strategy,
+            forward_mode_differentiation,
+        )
+        self._scheme = AutoHMCScheme(AutoHMCRecipe(), bool(reparameterize))
+        self._num_warmup = 0
+        self._functions: tuple[Callable, Callable] | None = None
+        # MCMC calls `init` again while this is None, as it is after unpickling.
+        self._sample_fn: Callable | None = None
+
+    @standard_promotion()
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: PyTree = None,
+        model_args: tuple = (),
+        model_kwargs: dict | None = None,
+    ) -> AutoHMCState:
+        is_batch = jax.random.key_data(rng_key).ndim > 1
+        over_chains: Callable = jax.vmap if is_batch else lambda function: function
+        rng_key, model_key = over_chains(lambda key: tuple(jax.random.split(key)))(
+            rng_key
+        )
+        if self.model is not None:
+            found, potential_for, postprocess_for, _ = _infer.util.initialize_model(
+                model_key,
+                self.model,
+                dynamic_args=True,
+                init_strategy=self._init_strategy,
+                model_args=model_args,
+                model_kwargs=model_kwargs,
+                forward_mode_differentiation=self._is_forward,
+            )
+            self._functions = potential_for, postprocess_for
+            init_params = found if init_params is None else init_params
+        elif init_params is None:
+            raise ValueError("With potential_fn, MCMC.run needs init_params.")
+        if isinstance(init_params, _infer.util.ParamInfo):
+            init_params = init_params.z
+        self._num_warmup = int(num_warmup)
+        self._sample_fn = self._step_all if is_batch else self._step_one
+        logdensity_fn = self._logdensity_fn(model_args, model_kwargs)
+
+        def start(key: Array, z: PyTree) -> AutoHMCState:
+            model = flatten_model(logdensity_fn, z)
+            state = model.evaluate(flatten(z, Layout.of(z)))
+            check_finite(model.to_state(state))
+            chain = start_chain(self._scheme, state, 1.0, None)
+            count, zero = jnp.int32(0), jnp.zeros((), jnp.result_type(*state[:2]))
+            statistics = zero, count, zero, zero, jnp.array(False)
+            return _to_state(count, model, chain, statistics, key)
+
+        return over_chains(start)(rng_key, as_floating(init_params))
+
+    @standard_promotion()
+    def sample(
+        self, state: AutoHMCState, model_args: tuple, model_kwargs: dict | None
+    ) -> AutoHMCState:
+        assert self._sample_fn is not None
+        return self._sample_fn(
+            state, state.i, self._logdensity_fn(model_args, model_kwargs)
+        )
+
+    def postprocess_fn(self, model_args: tuple, model_kwargs: dict | None) -> Callable:
+        if self._functions is None:
+            return lambda z: z
+        return self._functions[1](*model_args, **model_kwargs or {})
+
+    def get_diagnostics_str(self, state: AutoHMCState) -> str:
+        return (
+            f"{state.num_steps} steps of size {state.adapt_state.step_size:.2e}. "
+            f"acc. prob={state.mean_accept_prob:.2f}"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_functions": None, "_sample_fn": None}
+
+    def _logdensity_fn(self, args: tuple, kwargs: dict | None) -> LogDensityFn:
+        potential: Any = self._potential_fn
+        if self._functions is not None:
+            potential = self._functions[0](*args, **kwargs or {})
+
+        def logdensity_fn(z: PyTree) -> Array:
+            return -potential(z)
+
+        return forward_mode(logdensity_fn) if self._is_forward else logdensity_fn
+
+    def _step_all(
+        self, states: AutoHMCState, i: Array, logdensity_fn: LogDensityFn
+    ) -> AutoHMCState:
+        """With one clock for all, the host is called only at the end of a block."""
+        return jax.vmap(lambda state: self._step_one(state, i[0], logdensity_fn))(
+            states
+        )
+
+    def _step_one(
+        self, state: AutoHMCState, i: Array, logdensity_fn: LogDensityFn
+    ) -> AutoHMCState:
+        # The transition's noise follows from the key's own words, whatever its kind.
+        rng_key, step_key = (jax.random.fold_in(state.rng_key, n) for n in range(2))
+        model, length = flatten_model(logdensity_fn, state.z), max(self._num_warmup, 1)
+        first, is_over = jnp.minimum(i, length - 1), i >= self._num_warmup
+        schedule = build_schedule(length, self._scheme.max_opening_rounds)
+        chain, info = advance(
+            self._scheme,
+            model,
+            schedule,
+            step_key,
+            state.chain,
+            first,
+            first + 1,
+            is_over,
+        )
+        count = i + 1 - is_over * self._num_warmup
+        mean = (
+            state.mean_accept_prob
+            + (info.acceptance_rate - state.mean_accept_prob) / count
+        )
+        statistics = (
+            info.energy,
+            info.num_gradient_evals,
+            info.acceptance_rate,
+            mean,
+            info.is_divergent,
+        )
+        return _to_state(i + 1, model, chain, statistics, rng_key)
+
+
+def _to_state(
+    i: Array, model: Any, chain: Chain, statistics: tuple, rng_key: Array
+) -> AutoHMCState:
+    z, logdensity, gradient = model.to_state(chain.state)
+    adapt_state = AdaptState(chain.warmup.learner.tuning.step_size[0])
+    z_grad = jax.tree.map(jnp.negative, gradient)
+    return AutoHMCState(
+        i, z, z_grad, -logdensity, *statistics, adapt_state, rng_key, chain
+    )  # type: ignore[call-arg]
