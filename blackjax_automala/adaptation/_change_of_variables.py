@@ -1,5 +1,8 @@
 """Build a change of variables layer by layer, and keep it only if held-out draws agree."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from ..mcmc import _reparameterization
@@ -12,7 +15,8 @@ from ._tails import find_tails
 
 # Below this loss the metric is enough, and no search is made.
 LEAST_LOSS = 0.6
-_MAX_ROWS, _MAX_VALUES, _LEAST_ROWS = 400, 2 * 10**6, 192
+_MAX_ROWS, _MAX_VALUES, _LEAST_ROWS = 400, 3 * 10**5, 128
+_VALUES_AT_ONCE = 2**13
 # A first map must bring the loss down to this share, and each part of it to the next.
 _FIRST_GAIN, _FURTHER_GAIN = 0.6, 0.9
 _LEAST_GAIN, _LARGE_LOSS = 0.15, 4.0
@@ -23,7 +27,9 @@ def pulled(table: np.ndarray | None, draws: Draws) -> Draws:
     if table is None:
         return draws
     change = _reparameterization.from_table(np.asarray(table, np.float64))
-    u, gradients, log_jacobian = _reparameterization.pull(change, *draws[:2])
+    u, gradients, log_jacobian = _in_pieces(
+        partial(_reparameterization.pull, change), draws
+    )
     return Draws(u, gradients, draws.logdensities + log_jacobian, *draws[3:])
 
 
@@ -48,9 +54,10 @@ def _search(draws: Draws, fit: Fit) -> tuple[list[Layer], Tails | None, Fit]:
     """Peel off the lowest children first. Their parents may be children in turn."""
     layers: list[Layer] = []
     best, is_used = (0, draws, fit), ~draws.is_held_out
+    large = _LARGE_LOSS + len(fit.misfit) / 50
     # One layer may do harm until the next has joined it.
-    while len(layers) < min(MAX_LAYERS, best[0] + 1 + (best[2].loss > _LARGE_LOSS)):
-        if fit.loss < LEAST_LOSS / 2:
+    while len(layers) < min(MAX_LAYERS, best[0] + 1 + (best[2].loss > large)):
+        if fit.loss < LEAST_LOSS / 2 + len(fit.misfit) / 1000:
             break
         linear = _geometry.linear_gradients(fit.geometry, draws)
         rows = (values[is_used] for values in (*draws[:2], linear))
@@ -60,7 +67,7 @@ def _search(draws: Draws, fit: Fit) -> tuple[list[Layer], Tails | None, Fit]:
             or not (layer := _without_failures(layer, draws)).is_child.any()
         ):
             break
-        u, gradients, _ = pull_layer(layer, *draws[:2])
+        u, gradients, _ = _in_pieces(partial(pull_layer, layer), draws)
         draws = draws._replace(positions=u, gradients=gradients)
         layers.append(layer)
         fit = _fit(draws)
@@ -83,9 +90,16 @@ def _without_failures(layer: Layer, draws: Draws) -> Layer:
     x = x - x.mean(axis=0)
     scale = np.sqrt(np.abs(x).mean(axis=0) / np.abs(g).mean(axis=0))
     plain = np.abs(x / scale + g * scale).mean(axis=0)
-    is_child = layer.is_child & (np.abs(u + gradients).mean(axis=0) < 1.1 * plain)
+    is_child = layer.is_child & (np.abs(u + gradients).mean(axis=0) < 1.1 * plain + 0.1)
     numbers = (np.where(is_child, field, 0) for field in layer[4:])
     return Layer(is_child, layer.parents * is_child, layer.centre, layer.unit, *numbers)
+
+
+def _in_pieces(pull: Callable, draws: Draws) -> list[np.ndarray]:
+    """A few rows at a time stay in the processor's cache."""
+    count = min(len(draws.steps), 1 + draws.positions.size // _VALUES_AT_ONCE)
+    pieces = map(pull, *(np.array_split(rows, count) for rows in draws[:2]))
+    return [np.concatenate(parts) for parts in zip(*pieces, strict=True)]
 
 
 def _fit(draws: Draws) -> Fit:

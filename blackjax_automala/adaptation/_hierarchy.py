@@ -6,6 +6,7 @@ import numpy as np
 
 from ..mcmc._reparameterization import NUM_PARENTS, Layer
 from . import _springs
+from ._family import Family
 
 # Each coordinate is compared with every other up to this many pairs, and beyond them with
 # those that fit the metric worst. That keeps the cost linear in the dimension.
@@ -15,6 +16,7 @@ _LEAST_CANDIDATES = 64
 _LEAST_EXPLAINED = 0.08
 # A coordinate that explains this much, summed over others, is a parent and not a child.
 _HUB = 0.7
+_LARGE_FAMILY = 8
 
 
 class _Evidence(NamedTuple):
@@ -41,7 +43,10 @@ def find_layer(
     # A coordinate is the more global, the more the others pin it down.
     rank = np.median(np.abs(g), axis=0)
     suspects = np.argsort(-np.maximum(_ranks(rank), _ranks(misfit)), kind="stable")
-    evidence = _screen(z, g, linear * unit, _first(suspects, _SCALE_PAIRS))
+    evidence = _screen(
+        z, g, linear * unit, centre, unit, _first(suspects, _SCALE_PAIRS)
+    )
+    evidence = _with_siblings(evidence)
     children = _choose_children(evidence, z.shape[1])
     if not children.size:
         return None
@@ -57,6 +62,7 @@ def find_layer(
     picks, gains = _mean_parents(z, g, evidence, children, suspects, NUM_PARENTS - 2)
 
     scale_parents = evidence.parents[:, children]
+    _share_mean_parent(picks, gains, scale_parents[0])
     has_second = (evidence.slopes[1, children] != 0) & ~np.isin(
         scale_parents[1], children
     )
@@ -65,13 +71,14 @@ def find_layer(
     width = max(2, np.flatnonzero(is_used.any(axis=1))[-1] + 1)
     parents, is_used = parents[:width], is_used[:width]
     members = np.vstack([parents, children])
-    family = _springs.Family(
+    family = Family(
         np.ascontiguousarray(z[:, children].T),
         np.ascontiguousarray(g[:, children].T),
         z.T[parents.T] * is_used.T[..., None],
         (evidence.slopes[:, children] * is_used[:2]).T,
         2 * unit[parents[:2]].T,
         evidence.bends[children],
+        np.where(is_used, parents, -1).T,
         (unit[members] / unit[children]).T,
         -(centre / unit)[members].T,
     )
@@ -79,12 +86,18 @@ def find_layer(
 
 
 def _screen(
-    z: np.ndarray, g: np.ndarray, linear: np.ndarray, suspects: np.ndarray
+    z: np.ndarray,
+    g: np.ndarray,
+    linear: np.ndarray,
+    centre: np.ndarray,
+    unit: np.ndarray,
+    suspects: np.ndarray,
 ) -> _Evidence:
-    """Regress three signs of a hierarchy on each suspect, and keep the clearest.
+    """Regress four signs of a hierarchy on each suspect, and keep the clearest.
 
     The log magnitude of a gradient shows a strong funnel. Its excess over the linear
-    prediction shows a weak one, and what that prediction leaves shows a bend.
+    prediction shows a weak one, and what that prediction leaves shows a bend. A child's
+    distance from zero shows a shrinkage prior, however noisy the data make its gradient.
     """
     count, size = z.shape
     features = np.clip(z[:, suspects], -4, 4)
@@ -101,16 +114,39 @@ def _screen(
         (2 * np.log(np.abs(g) + 1e-150), features),
         (np.clip(excess, -limit, limit), features),
         (g - linear, squares),
+        (
+            -2
+            * np.log(np.abs(z + centre / unit) + 1e-150)
+            * (np.abs(centre) < 2 * unit),
+            features,
+        ),
     )
     chance = 1.5 * (2 * np.log(len(suspects)) + 6) / count
     found = [_two_best(y, h, suspects, chance) for y, h in signs]
     parents, slopes, strengths = (np.array(field) for field in zip(*found, strict=True))
+    power = np.abs(slopes[3, 0]) / (2 * unit[parents[3, 0]])
+    strengths[3] *= (power > 0.5) & (power < 1.3)
     # The excess saturates where the magnitude is clear, and then gives too small a slope.
     is_clear = (strengths[0] > 0.25) & (strengths[0] > strengths[2])
-    kind = np.where(is_clear, 0, np.argmax(strengths * [[1], [1], [0.6]], axis=0))
+    kind = np.where(
+        is_clear, 0, np.argmax(strengths * [[1], [1], [0.6], [0.5]], axis=0)
+    )
     index, bends = np.arange(size), kind == 2
     slopes = np.where(bends, 0, slopes[kind, :, index].T)
-    return _Evidence(parents[kind, :, index].T, slopes, strengths[kind, index], bends)
+    # A child also seems to bend its parent's mean, but less exactly than a true bend does.
+    parents, strength = parents[kind, :, index].T, strengths[kind, index]
+    curves = squares[
+        :, np.argsort(suspects)[np.searchsorted(np.sort(suspects), parents[0])]
+    ]
+    own = z - z.mean(axis=0)
+    own -= (
+        z[:, parents[0]]
+        * np.sum(own * z[:, parents[0]], 0)
+        / np.sum(z[:, parents[0]] ** 2, 0)
+    )
+    fit = np.sum(own * curves, 0) ** 2 / np.sum(own**2, 0) / np.sum(curves**2, 0)
+    strength = np.where(bends & (strength > 0), np.fmax(strength, fit) ** 2, strength)
+    return _Evidence(parents, slopes, strength, bends)
 
 
 def _two_best(
@@ -137,30 +173,61 @@ def _two_best(
     room = np.maximum(1 - overlap**2, 0.05)
     added = cross - overlap * alone[:, None]
     added[suspects, np.arange(len(suspects))] = 0
-    second = np.argmax(added**2 / room, axis=1)
+    # Much weak evidence for one second parent adds up.
+    totals = np.sum(added[is_sure], axis=0) ** 2 * ~is_sure[suspects]
+    is_shared = (totals == totals.max()) & (totals > 2 * chance * is_sure.sum())
+    least = np.where(is_shared, chance / 8, chance).astype(np.float32)
+    second = np.argmax(added**2 / room / least, axis=1)
     added, room, overlap = (rows[index, second] for rows in (added, room, overlap))
-    slope = np.where(added**2 / room > chance * (1 - alone**2), added / room, 0)
+    slope = np.where(added**2 / room > least[second] * (1 - alone**2), added / room, 0)
     slopes = (
         np.array([alone - overlap * slope, slope]) * lengths / norms[[first, second]]
     )
     return suspects[[first, second]], np.nan_to_num(slopes), strength
 
 
+def _with_siblings(evidence: _Evidence) -> _Evidence:
+    """A coordinate with no evidence of its own tries the nearest large family.
+
+    The more children a parent has, the less it moves, and the less each of them shows.
+    """
+    first, is_found = evidence.parents[0], evidence.strength > 0
+    sizes = np.bincount(first[is_found], minlength=len(first))
+    members = np.flatnonzero(is_found & (sizes[first] >= _LARGE_FAMILY))
+    if not members.size:
+        return evidence
+    index, is_open = np.arange(len(first)), ~is_found & (sizes == 0)
+    nearest = members[np.searchsorted((members[1:] + members[:-1]) / 2, index)]
+    is_open &= evidence.parents[1, nearest] != index
+    adopted = _Evidence(
+        *(field[..., np.where(is_open, nearest, index)] for field in evidence)
+    )
+    return adopted._replace(strength=np.where(is_open, 1e-6, evidence.strength))
+
+
 def _choose_children(evidence: _Evidence, size: int) -> np.ndarray:
     """A coordinate that could be either takes the role with the stronger evidence."""
     strength, first = evidence.strength, evidence.parents[0]
-    as_parent = np.bincount(first, strength**2, size)
-    is_child = strength**2 > as_parent
+    # The lowest children go first, so a parent yields more readily to a third coordinate.
+    weights = np.where(first[first] == np.arange(size), 1, 4)
+    as_second = np.bincount(
+        evidence.parents[1], (evidence.slopes[1] != 0) & (strength > 0), size
+    )
+    is_child = (strength**2 > np.bincount(first, weights * strength**2, size)) & (
+        as_second < 3
+    )
     return np.flatnonzero(is_child & ~is_child[first])
 
 
 def _with_shared_parent(evidence: _Evidence, children: np.ndarray) -> _Evidence:
-    """Offer the commonest second parent, such as a global scale, to those that have none."""
+    """Offer the commonest second parent, such as a global scale, to the others."""
     parents, slopes = evidence.parents.copy(), evidence.slopes.copy()
     is_found = slopes[1, children] != 0
     counts = np.bincount(parents[1, children[is_found]], minlength=1)
     if counts[shared := np.argmax(counts)] >= 3:
         having = children[is_found & (parents[1, children] == shared)]
+        if counts[shared] > len(children) / 2:
+            is_found &= counts[parents[1, children] * is_found] >= 3
         lacking = children[~is_found & (parents[0, children] != shared)]
         parents[1, lacking], slopes[1, lacking] = shared, np.median(slopes[1, having])
     return evidence._replace(parents=parents, slopes=slopes)
@@ -227,6 +294,18 @@ def _mean_parents(
         picks[slot], gains[slot] = suspects[best], np.where(is_open, share, 0)
         take(root * h[:, best])
     return picks, gains
+
+
+def _share_mean_parent(picks: np.ndarray, gains: np.ndarray, firsts: np.ndarray) -> None:
+    """In place, give all siblings the parent that most have, in a free slot or the last."""
+    for first in np.flatnonzero(np.bincount(firsts) >= 3):
+        members = np.flatnonzero(firsts == first)
+        is_used = gains[:, members] > 0
+        counts = np.bincount(picks[:, members][is_used], minlength=1)
+        if counts[shared := np.argmax(counts)] >= len(members) / 2:
+            lacking = members[~np.any(is_used & (picks[:, members] == shared), axis=0)]
+            slots = np.minimum(np.sum(gains[:, lacking] > 0, axis=0), len(picks) - 1)
+            picks[slots, lacking], gains[slots, lacking] = shared, _LEAST_EXPLAINED
 
 
 def _as_layer(

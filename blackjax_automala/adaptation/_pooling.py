@@ -34,7 +34,7 @@ _NEARLY_NORMAL = 1.5
 _RANGE_PER_STEP, _LEAST_RANGE = 0.03, 0.09
 _LEAST_ROWS_FOR_A_MAP = 96
 # Effective draws that settle the tuning: of a target that is all but normal, of any other.
-_ENOUGH_DRAWS = (64, 250)
+_ENOUGH_DRAWS = (64, 400)
 
 
 class Pool(NamedTuple):
@@ -193,7 +193,7 @@ def _refit(
 
     correlation, margin = _mixing.slowest(draws.where(draws.steps >= pool.judged))
     count = np.sum(draws.steps >= pool.changed) * (1 - correlation) / (1 + correlation)
-    is_normal = fit.loss < LEAST_LOSS / 2
+    is_normal = fit.loss < LEAST_LOSS / (2 if table is None else 30)
     is_settled = count >= _ENOUGH_DRAWS[not is_normal] and correlation < 0.6
     is_settled &= not are_apart and (not needs_search or is_searched)
     is_limited = _duration(pool) / pool.step_size > most_steps(now)

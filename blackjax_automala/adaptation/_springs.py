@@ -1,11 +1,13 @@
 """Fit each child's two springs to its gradients, given its parents."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..mcmc._reparameterization import LOG_PRECISION_LIMIT, Layer, by_levels, springs_at
+from . import _plain_priors
+from ._family import Family
 from ._least_squares import minimise
 
 _CHILDREN_AT_ONCE = 48
@@ -23,20 +25,6 @@ _SLOPES, _LEVELS, _BEND, _OWN, _MEANS = (
 )
 
 
-class Family(NamedTuple):
-    """Standardised rows of some children and their parents. The first axis is the child."""
-
-    values: np.ndarray
-    gradients: np.ndarray
-    offsets: np.ndarray  # axes (child, parent, row), zero in unused slots
-    slopes: np.ndarray  # of the log precision on the two scale parents, to first order
-    usual_slopes: np.ndarray  # those of parents that are the log of a deviation
-    bends: np.ndarray
-    # For each parent and then the child: its unit in the child's, and the user's zero.
-    units: np.ndarray
-    zeros: np.ndarray
-
-
 class Fitted(NamedTuple):
     """As in a `Layer`, but in the parents' standard units."""
 
@@ -47,12 +35,47 @@ class Fitted(NamedTuple):
 
 
 def fit(family: Family) -> Fitted:
-    """Minimise the Fisher divergence of each rescaled child from a standard normal."""
-    parts = []
-    for first in range(0, len(family.values), _CHILDREN_AT_ONCE):
-        chosen = slice(first, first + _CHILDREN_AT_ONCE)
-        parts.append(_fit_some(Family(*(field[chosen] for field in family))))
-    return _unpack(np.concatenate(parts))
+    """Minimise the Fisher divergence of each rescaled child from a standard normal.
+
+    Over a narrow range of a parent, many sums of exponentials fit almost alike. Only the
+    simplest holds further into the neck, so more freedom must clearly pay.
+    """
+    contest = _Contest(family)
+    start, every = contest.start, np.arange(len(family.values))
+    index, width = np.arange(start.shape[1]), family.offsets.shape[1] + 1
+    of_prior, of_cross, of_data = (
+        (index >= first) & (index < first + width) for first in _MEANS.start + width * np.arange(3)
+    )
+    of_second = np.isin(index, [3, 5, 7, 8]) | of_cross | of_data
+
+    alone = start.copy()
+    alone[:, :2], alone[:, 3] = family.slopes, 0
+    alone[:, 4], alone[:, 5] = np.logaddexp(*start[:, _LEVELS].T), -LOG_PRECISION_LIMIT
+    contest.enter(contest.fit(alone, every, of_second), every, np.inf)
+    if not (rest := np.flatnonzero(contest.losses > _EXACT)).size:
+        return _unpack(contest.best)
+
+    # Two springs, whose means do not follow the first parent. A child whose precision falls
+    # as that parent grows is most likely centred.
+    is_held = ((index >= _MEANS.start) & ((index - _MEANS.start) % width == 0)) & ~family.bends[:, None]
+    is_held |= of_cross & (family.slopes[:, :1] < 0)
+    found = contest.fit(start, rest, is_held)
+    is_single = ~contest.enter(found, rest, _CLEAR_GAIN * contest.losses)[:, None]
+
+    # A plain prior may cost a little, and that of a child's siblings a little more.
+    free, is_rounded = contest.losses.copy(), of_prior | (index < 2)
+    own = _plain_priors.nearest(family, contest.best[:, :2], contest.best[:, of_prior])
+    usual, is_shared = _plain_priors.of_siblings(family, own)
+    most = np.minimum(3 * free, 1.25 * free + _HARMLESS)
+    most = np.where(is_shared & (free > _EXACT**0.5), 2 * free + 5 * _HARMLESS, most)
+    plain = start.copy()
+    plain[:, is_rounded] = _plain_priors.to_parameters(family, usual)
+    found = contest.fit(plain, rest, is_rounded | is_held)
+    is_plain = contest.enter(found, rest, most)
+    is_fixed = np.where(is_plain[:, None], is_rounded, is_single & of_second)
+    if (rest := rest[contest.losses[rest] > _EXACT]).size:
+        contest.enter(contest.prune(rest, is_fixed), rest, 1.05 * contest.losses)
+    return _unpack(contest.best)
 
 
 def own_terms(values: np.ndarray) -> np.ndarray:
@@ -67,139 +90,70 @@ def own_terms(values: np.ndarray) -> np.ndarray:
 
 
 class _Contest:
-    """Models of some children, of which each child keeps the best so far."""
+    """Models of the children, of which each keeps its best so far.
 
-    def __init__(self, family: Family, start: np.ndarray) -> None:
+    Arguments have a row for every child. Only those among `children` are fitted.
+    """
+
+    def __init__(self, family: Family) -> None:
         self._family, self._own = family, own_terms(family.values)
+        self.start = start = _first_guess(family)
         self.best, self.losses = start.copy(), np.full(len(start), np.inf)
+        self._loose = loose = np.full(start.shape, 1e-2)
+        loose[:, _SLOPES] = 4 / (np.tile(family.slopes**2, 2) + start[:, _SLOPES] ** 2 + 1e-30)
+        loose[:, _LEVELS] = 1e-3
+        loose[:, _BEND] = np.where(family.bends, 1e-2, _FIXED)
+        loose[:, _DATA_ON_FIRST] = _FIXED
 
-    def solve(
-        self, start: np.ndarray, children: np.ndarray, prior: Callable, num_steps: int
-    ) -> np.ndarray:
-        """`start` and `prior` are for `children` alone."""
-        move = _move if num_steps > 1 else np.add
-        return minimise(
-            lambda now, some: self._residuals(now, children[some]),
-            start,
-            prior,
-            num_steps,
-            move,
-        )
-
-    def fit(
-        self, start: np.ndarray, children: np.ndarray, precision: np.ndarray
-    ) -> np.ndarray:
+    def fit(self, start: np.ndarray, children: np.ndarray, is_fixed: np.ndarray) -> np.ndarray:
         """Solve for what enters linearly, and then for everything."""
+        precision = np.where(is_fixed, _FIXED, self._loose)
         is_linear = np.arange(start.shape[1]) >= _BEND
-        centre = start * (~is_linear | (precision >= _FIXED))
+        centre = start * (~is_linear | is_fixed)
         linear = np.where(is_linear, precision * 1e-6, _FIXED)
-        found = self.solve(start, children, lambda _, i: (centre[i], linear[i]), 1)
-        return self.solve(found, children, lambda _, i: (centre[i], precision[i]), 6)
+        found = self._solve(start, children, lambda _, i: (centre[i], linear[i]), 1)
+        return self._solve(found, children, lambda _, i: (centre[i], precision[i]), 6)
 
-    def enter(
-        self, found: np.ndarray, children: np.ndarray, share: float | np.ndarray
-    ) -> np.ndarray:
-        """Keep a fit whose loss is below this share of the best. Tell which were kept."""
-        losses = np.mean(self._residuals(found, children)[0] ** 2, axis=1)
-        is_kept = losses < share * self.losses[children]
-        self.best[children[is_kept]] = found[is_kept]
-        self.losses[children[is_kept]] = losses[is_kept]
+    def prune(self, children: np.ndarray, is_fixed: np.ndarray) -> np.ndarray:
+        """From the best fit, reweighting drives to zero what the draws do not support."""
+        is_pruned = ~np.isin(np.arange(self.best.shape[1]), [0, 4, 5]) & ~is_fixed
+        centre, least = self.best * ~is_pruned, np.where(is_fixed, _FIXED, self._loose)
+
+        def prior(now: np.ndarray, some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            # What was held at zero until now gets its chance.
+            sparse = _SPARSITY / (now**2 + 1e-2 * (np.abs(now) < 1e-30) + 1e-30)
+            return centre[some], np.maximum(sparse * is_pruned[some], least[some])
+
+        return self._solve(self.best, children, prior, 3)
+
+    def enter(self, found: np.ndarray, children: np.ndarray, most: Any) -> np.ndarray:
+        """Keep each fit whose loss is below `most`, and tell which were kept."""
+        losses = np.full(len(found), np.nan)
+        for some in _in_batches(children):
+            losses[some] = np.mean(self._residuals(found[some], some)[0] ** 2, axis=1)
+        is_kept = losses < most
+        self.best[is_kept], self.losses[is_kept] = found[is_kept], losses[is_kept]
         return is_kept
+
+    def _solve(self, start: np.ndarray, children: np.ndarray, prior: Callable, num_steps: int) -> np.ndarray:
+        found = start.copy()
+        for some in _in_batches(children):
+            found[some] = minimise(
+                lambda now, i, some=some: self._residuals(now, some[i]),  # type: ignore[misc]
+                start[some],
+                lambda now, i, some=some: prior(now, some[i]),  # type: ignore[misc]
+                num_steps,
+                _move if num_steps > 1 else np.add,
+            )
+        return found
 
     def _residuals(self, parameters: np.ndarray, children: np.ndarray) -> tuple:
         some = Family(*(field[children] for field in self._family))
         return _residuals(parameters, some, self._own[children])
 
 
-def _fit_some(family: Family) -> np.ndarray:
-    """Over a narrow range of a parent, many sums of exponentials fit almost alike.
-
-    Only the simplest holds further into the neck, so more freedom must clearly pay.
-    """
-    start = _first_guess(family)
-    index, width = np.arange(start.shape[1]), family.offsets.shape[1] + 1
-    first_means = _MEANS.start + width * np.arange(3)
-    loose = np.full(start.shape, 1e-2)
-    loose[:, _SLOPES] = 4 / (
-        np.tile(family.slopes**2, 2) + start[:, _SLOPES] ** 2 + 1e-30
-    )
-    loose[:, _LEVELS] = 1e-3
-    loose[:, _BEND] = np.where(family.bends, 1e-2, _FIXED)
-    loose[:, _DATA_ON_FIRST] = _FIXED
-
-    alone, children = start.copy(), np.arange(len(start))
-    alone[:, :2], alone[:, 3] = family.slopes, 0
-    alone[:, 4], alone[:, 5] = np.logaddexp(*start[:, _LEVELS].T), -LOG_PRECISION_LIMIT
-    of_data = np.isin(index, [3, 5, 7, 8]) | (index >= first_means[1])
-    contest = _Contest(family, alone)
-    contest.enter(
-        contest.fit(alone, children, np.where(of_data, _FIXED, loose)), children, 1
-    )
-    if not (children := np.flatnonzero(contest.losses > _EXACT)).size:
-        return contest.best
-
-    # Two springs, whose means do not follow the first parent.
-    is_held = np.isin(index, first_means) & ~family.bends[:, None]
-    found = contest.fit(
-        start[children], children, np.where(is_held, _FIXED, loose)[children]
-    )
-    is_double = contest.enter(found, children, _CLEAR_GAIN)
-    allowed, single = loose.copy(), children[~is_double]
-    allowed[single] = np.where(of_data, _FIXED, loose[single])
-
-    def prune(
-        children: np.ndarray, start: np.ndarray, is_held: np.ndarray
-    ) -> np.ndarray:
-        """Reweighting drives to zero what the draws do not support."""
-        is_pruned = ~np.isin(index, [0, 4, 5]) & ~is_held
-        least = np.where(is_held, _FIXED, allowed[children])
-
-        def prior(now: np.ndarray, some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            sparse = _SPARSITY / (now**2 + 1e-2 * (np.abs(now) < 1e-30) + 1e-30)
-            return start[some] * ~is_pruned, np.maximum(sparse * is_pruned, least[some])
-
-        return contest.solve(start, children, prior, 3)
-
-    of_prior = (index >= first_means[0]) & (index < first_means[1])
-    is_rounded, share = (
-        of_prior | (index < 2),
-        np.minimum(3, 1.25 + _HARMLESS / contest.losses),
-    )
-    plain = _plain(family, contest.best, of_prior)[children]
-    is_plain = contest.enter(
-        prune(children, plain, is_rounded), children, share[children]
-    )
-    if (children := children[~is_plain]).size:
-        # Where the prior is weak, the fit cannot tell whose mean follows a parent.
-        plain = _plain(family, start, of_prior)[children]
-        found = contest.fit(
-            plain, children, np.where(is_rounded | is_held, _FIXED, loose)[children]
-        )
-        is_plain = contest.enter(found, children, share[children])
-        children = children[~is_plain]
-    if children.size:
-        contest.enter(
-            prune(children, contest.best[children], index < 0), children, 1.05
-        )
-    return contest.best
-
-
-def _plain(family: Family, parameters: np.ndarray, of_prior: np.ndarray) -> np.ndarray:
-    """Round the prior's spring to what most models have.
-
-    Its mean becomes zero or a sum of parents, and its variance a whole power of them. The
-    least error in either grows without bound in the neck.
-    """
-    plain, units, power = (
-        parameters.copy(),
-        family.units[:, :-1],
-        family.usual_slopes / 2,
-    )
-    slopes = np.round(plain[:, of_prior][:, :-1] / units) * units
-    level = family.zeros[:, -1] - np.sum(slopes * family.zeros[:, :-1], axis=1)
-    plain[:, of_prior] = np.column_stack([slopes, level])
-    plain[:, :2] = np.round(plain[:, :2] / power) * power
-    return plain
+def _in_batches(children: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(children, -(-len(children) // _CHILDREN_AT_ONCE))
 
 
 def _first_guess(family: Family) -> np.ndarray:
