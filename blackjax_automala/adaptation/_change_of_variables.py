@@ -43,7 +43,8 @@ def improve(table: np.ndarray | None, draws: Draws) -> tuple[np.ndarray | None, 
     is_worthwhile = fit.loss < min(
         _FIRST_GAIN * plain.loss, plain.loss - LEAST_LOSS / 2
     )
-    if is_worthwhile and fit.loss < _FURTHER_GAIN * before.loss:
+    # Of two maps that tie, the later has seen more of the neck.
+    if is_worthwhile and fit.loss < before.loss / _FURTHER_GAIN:
         return _reparameterization.to_table(layers, tails, size), fit.loss / before.loss
     if table is not None and not before.loss < plain.loss:
         return None, plain.loss / before.loss

@@ -296,7 +296,9 @@ def _mean_parents(
     return picks, gains
 
 
-def _share_mean_parent(picks: np.ndarray, gains: np.ndarray, firsts: np.ndarray) -> None:
+def _share_mean_parent(
+    picks: np.ndarray, gains: np.ndarray, firsts: np.ndarray
+) -> None:
     """In place, give all siblings the parent that most have, in a free slot or the last."""
     for first in np.flatnonzero(np.bincount(firsts) >= 3):
         members = np.flatnonzero(firsts == first)

@@ -45,7 +45,9 @@ def of_siblings(family: Family, own: Plain) -> tuple[Plain, np.ndarray]:
         )
         # Where the data dominate, a square passes for a lower power.
         votes = Counter(map(tuple, powers[members]))
-        votes.update({key: 3 * count for key, count in votes.items() if abs(key[0]) == 2})
+        votes.update(
+            {key: 3 * count for key, count in votes.items() if abs(key[0]) == 2}
+        )
         common, count = votes.most_common(1)[0]
         if count >= least and len(members) >= _LEAST_SIBLINGS:
             powers[members] = np.where(parents[:, :2] >= 0, common, 0)

@@ -33,6 +33,7 @@ _MAX_MEAN_STEPS, _MAX_STRETCH = 256, 4.0
 _NEARLY_NORMAL = 1.5
 _RANGE_PER_STEP, _LEAST_RANGE = 0.03, 0.09
 _LEAST_ROWS_FOR_A_MAP = 96
+_EXACT = 0.02  # a map that leaves less of a loss is not fitted again
 # Effective draws that settle the tuning: of a target that is all but normal, of any other.
 _ENOUGH_DRAWS = (64, 400)
 
@@ -168,7 +169,7 @@ def _refit(
         is_kept = ~np.isin(draws.chains, list(donors))
         given, draws = given.where(is_kept), draws.where(is_kept)
     fit, left = _geometry.fit(draws, scale), 1.0
-    needs_search = may_map and fit.loss > LEAST_LOSS / (1 if table is None else 2)
+    needs_search = may_map and fit.loss > (LEAST_LOSS if table is None else _EXACT)
     is_searched = needs_search and len(draws.steps) >= _LEAST_ROWS_FOR_A_MAP
     if is_searched := is_searched and now >= pool.next_search:
         found, left = _change_of_variables.improve(table, given)
@@ -193,7 +194,7 @@ def _refit(
 
     correlation, margin = _mixing.slowest(draws.where(draws.steps >= pool.judged))
     count = np.sum(draws.steps >= pool.changed) * (1 - correlation) / (1 + correlation)
-    is_normal = fit.loss < LEAST_LOSS / (2 if table is None else 30)
+    is_normal = fit.loss < (LEAST_LOSS / 2 if table is None else _EXACT)
     is_settled = count >= _ENOUGH_DRAWS[not is_normal] and correlation < 0.6
     is_settled &= not are_apart and (not needs_search or is_searched)
     is_limited = _duration(pool) / pool.step_size > most_steps(now)

@@ -44,7 +44,8 @@ def fit(family: Family) -> Fitted:
     start, every = contest.start, np.arange(len(family.values))
     index, width = np.arange(start.shape[1]), family.offsets.shape[1] + 1
     of_prior, of_cross, of_data = (
-        (index >= first) & (index < first + width) for first in _MEANS.start + width * np.arange(3)
+        (index >= first) & (index < first + width)
+        for first in _MEANS.start + width * np.arange(3)
     )
     of_second = np.isin(index, [3, 5, 7, 8]) | of_cross | of_data
 
@@ -57,7 +58,9 @@ def fit(family: Family) -> Fitted:
 
     # Two springs, whose means do not follow the first parent. A child whose precision falls
     # as that parent grows is most likely centred.
-    is_held = ((index >= _MEANS.start) & ((index - _MEANS.start) % width == 0)) & ~family.bends[:, None]
+    is_held = (
+        (index >= _MEANS.start) & ((index - _MEANS.start) % width == 0)
+    ) & ~family.bends[:, None]
     is_held |= of_cross & (family.slopes[:, :1] < 0)
     found = contest.fit(start, rest, is_held)
     is_single = ~contest.enter(found, rest, _CLEAR_GAIN * contest.losses)[:, None]
@@ -68,10 +71,18 @@ def fit(family: Family) -> Fitted:
     usual, is_shared = _plain_priors.of_siblings(family, own)
     most = np.minimum(3 * free, 1.25 * free + _HARMLESS)
     most = np.where(is_shared & (free > _EXACT**0.5), 2 * free + 5 * _HARMLESS, most)
-    plain = start.copy()
-    plain[:, is_rounded] = _plain_priors.to_parameters(family, usual)
-    found = contest.fit(plain, rest, is_rounded | is_held)
-    is_plain = contest.enter(found, rest, most)
+    is_plain, rounded = (
+        np.zeros(len(free), bool),
+        _plain_priors.to_parameters(family, usual),
+    )
+    for plain in (contest.best.copy(), start.copy()):
+        plain[:, is_rounded] = rounded
+        # One spring may have stood in for two.
+        plain[is_single[:, 0], _LEVELS] = start[is_single[:, 0], _LEVELS]
+        if (some := rest[~is_plain[rest]]).size:
+            is_plain |= contest.enter(
+                contest.fit(plain, some, is_rounded | is_held), some, most
+            )
     is_fixed = np.where(is_plain[:, None], is_rounded, is_single & of_second)
     if (rest := rest[contest.losses[rest] > _EXACT]).size:
         contest.enter(contest.prune(rest, is_fixed), rest, 1.05 * contest.losses)
@@ -100,12 +111,16 @@ class _Contest:
         self.start = start = _first_guess(family)
         self.best, self.losses = start.copy(), np.full(len(start), np.inf)
         self._loose = loose = np.full(start.shape, 1e-2)
-        loose[:, _SLOPES] = 4 / (np.tile(family.slopes**2, 2) + start[:, _SLOPES] ** 2 + 1e-30)
+        loose[:, _SLOPES] = 4 / (
+            np.tile(family.slopes**2, 2) + start[:, _SLOPES] ** 2 + 1e-30
+        )
         loose[:, _LEVELS] = 1e-3
         loose[:, _BEND] = np.where(family.bends, 1e-2, _FIXED)
         loose[:, _DATA_ON_FIRST] = _FIXED
 
-    def fit(self, start: np.ndarray, children: np.ndarray, is_fixed: np.ndarray) -> np.ndarray:
+    def fit(
+        self, start: np.ndarray, children: np.ndarray, is_fixed: np.ndarray
+    ) -> np.ndarray:
         """Solve for what enters linearly, and then for everything."""
         precision = np.where(is_fixed, _FIXED, self._loose)
         is_linear = np.arange(start.shape[1]) >= _BEND
@@ -135,7 +150,9 @@ class _Contest:
         self.best[is_kept], self.losses[is_kept] = found[is_kept], losses[is_kept]
         return is_kept
 
-    def _solve(self, start: np.ndarray, children: np.ndarray, prior: Callable, num_steps: int) -> np.ndarray:
+    def _solve(
+        self, start: np.ndarray, children: np.ndarray, prior: Callable, num_steps: int
+    ) -> np.ndarray:
         found = start.copy()
         for some in _in_batches(children):
             found[some] = minimise(
