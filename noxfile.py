@@ -12,6 +12,7 @@ nox.options.default_venv_backend = "uv|virtualenv"
 nox.options.reuse_venv = "yes"
 
 PROJECT = nox.project.load_toml("pyproject.toml")
+EXTRAS = "[arviz,numpyro,pymc,stan]"
 
 
 def _install(session: nox.Session, extras: str, *groups: str) -> None:
@@ -23,14 +24,26 @@ def _install(session: nox.Session, extras: str, *groups: str) -> None:
 @nox.session
 def tests(session: nox.Session) -> None:
     """Run the tests."""
-    _install(session, "[arviz,numpyro,pymc]", "test")
+    _install(session, EXTRAS, "test")
+    session.run("pytest", "--numprocesses=auto", "--maxprocesses=4", *session.posargs)
+
+
+@nox.session(python="3.11", venv_backend="uv")
+def lowest(session: nox.Session) -> None:
+    """Run the tests with the lowest declared version of each dependency and extra."""
+    project = PROJECT["project"]
+    extras = [
+        name for names in project["optional-dependencies"].values() for name in names
+    ]
+    pinned = [name.replace(">=", "==") for name in project["dependencies"] + extras]
+    session.install("-e", ".", *pinned, *nox.project.dependency_groups(PROJECT, "test"))
     session.run("pytest", "--numprocesses=auto", "--maxprocesses=4", *session.posargs)
 
 
 @nox.session
 def validate(session: nox.Session) -> None:
     """Run the validation suite. --walnuts installs that optional peer first."""
-    _install(session, "", "validate")
+    _install(session, "[stan]", "validate", "peers")
     if "--walnuts" in session.posargs:
         session.install("walnutpie", "numba")
     arguments = [argument for argument in session.posargs if argument != "--walnuts"]
@@ -40,14 +53,14 @@ def validate(session: nox.Session) -> None:
 @nox.session
 def benchmark(session: nox.Session) -> None:
     """Measure speed and memory against peers."""
-    _install(session, "[numpyro]", "validate")
+    _install(session, "[numpyro,stan]", "validate", "peers")
     session.run("python", "-m", "benchmarks", *session.posargs)
 
 
 @nox.session
 def docs(session: nox.Session) -> None:
     """Build the site into build/docs, and execute the tutorials."""
-    _install(session, "[arviz,numpyro,pymc]", "docs")
+    _install(session, EXTRAS, "docs")
     options = ["--fail-on-warning", "--fresh-env", *session.posargs]
     session.run("sphinx-build", *options, "docs", "build/docs")
 

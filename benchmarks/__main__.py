@@ -10,7 +10,15 @@ import jax
 from blackjax_automala import SamplingWarning
 from validation.targets.data import Unavailable
 
-from . import compiling, end_to_end, growth, transitions
+from . import (
+    compiling,
+    first_call,
+    growth,
+    hard_geometry,
+    own_parts,
+    stan_gradient,
+    transitions,
+)
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -19,8 +27,10 @@ BENCHMARKS = {
         transitions.through_sample,
         transitions.per_gradient,
         transitions.useful_share,
-        end_to_end.hard_geometry,
-        end_to_end.cold_call,
+        hard_geometry.hard_geometry,
+        first_call.first_call,
+        stan_gradient.stan_gradient,
+        own_parts.own_parts,
         compiling.compilation,
         growth.growth,
     )

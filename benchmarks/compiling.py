@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array
 
 from blackjax_automala import sample
-from validation.samplers import SAMPLERS
-from validation.targets import build_target
+from validation.samplers import SAMPLERS, Sampler
+from validation.targets import Target, build_target
 
-from .end_to_end import scan_draws
 from .timing import Row, interleaved, seconds
 
 _CASES: dict[str, list] = {
@@ -21,13 +20,25 @@ _CASES: dict[str, list] = {
 }
 
 
+def _scan_draws(
+    sampler: Sampler, target: Target, key: Array, state: Any, tuned: dict
+) -> Any:
+    algorithm = sampler.build(target.logdensity, **tuned)
+
+    def step(state: Any, key: Array) -> tuple[Any, Array]:
+        state, _ = algorithm.step(key, state)
+        return state, state.position
+
+    return jax.lax.scan(step, state, jax.random.split(key, 1000))
+
+
 def _in_own_jit(name: str, specification: list) -> float:
     jax.clear_caches()
     sampler, target = SAMPLERS[name], build_target(specification)
 
     def run(key: Array, x: Array) -> Any:
         state, tuned, _ = sampler.warm_up(key, target.logdensity, x, None)
-        return scan_draws(sampler, target, key, state, tuned)
+        return _scan_draws(sampler, target, key, state, tuned)
 
     key, start = jax.random.key(0), np.zeros(target.dimension)
     return seconds(lambda: jax.jit(run).lower(key, start).compile())

@@ -26,7 +26,7 @@ _CASES: dict[str, tuple[list, int]] = {
 _REPEATS = 5
 
 
-def _scan(
+def scan_chain(
     algorithm: SamplingAlgorithm, key: Array, position: Array, length: int
 ) -> Array:
     def step(state: Any, key: Array) -> tuple[Any, Array]:
@@ -60,7 +60,9 @@ def own_scan() -> list[Row]:
         ours = automala(target.logdensity, **tuned, preconditioner="single")
         tasks: list[Callable[[], Any]] = [
             partial(
-                jax.jit(partial(_scan, algorithm, length=length)), key, state.position
+                jax.jit(partial(scan_chain, algorithm, length=length)),
+                key,
+                state.position,
             )
             for algorithm in (ours, _gist(target, **tuned))
         ]
@@ -97,7 +99,7 @@ def _scan_mixed(
 def _scan_unmixed(
     target: Target, key: Array, position: Array, parameters: dict, length: int
 ) -> Array:
-    return _scan(_gist(target, **parameters), key, position, length)
+    return scan_chain(_gist(target, **parameters), key, position, length)
 
 
 def _peer_chains(chain: Callable, result: SampleResult) -> Callable[[], Any]:

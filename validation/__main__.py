@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from . import cells, report, results, runner
-from .experiments import EXPERIMENTS, PROFILES, Experiment, Findings, Profile
+from .experiments import EXPERIMENTS, PROFILES, QUICK, Experiment, Findings, Profile
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -20,7 +20,7 @@ def main(argv: list[str] | None = None) -> int:
     try:
         if options.show:
             document = results.load(options.show)
-            print(report.summary(document))
+            print(report.verdicts(document))
             return int(results.has_failed(document))
         chosen = _choose(options.experiments, profile)
         origin = cells.provenance(options.seed, options.sampler)
@@ -43,6 +43,7 @@ def main(argv: list[str] | None = None) -> int:
     page = report.html(document, _save_figures(findings, folder / "figures"))
     cells.write_atomically(folder / "report.html", page)
     print(f"{report.summary(document)}\nReport: {folder / 'report.html'}")
+    print(f"Every verdict: nox -s validate -- --show {folder / 'results.json'}")
     return int(results.has_failed(document))
 
 
@@ -51,7 +52,7 @@ def _choose(names: list[str], profile: Profile) -> list[Experiment]:
         raise ValueError(
             f"Unknown experiment {sorted(unknown)}. --list shows the names."
         )
-    names = names or list(EXPERIMENTS)
+    names = names or list(QUICK if profile.name == "quick" else EXPERIMENTS)
     chosen = [
         experiment
         for experiment in EXPERIMENTS.values()
@@ -101,7 +102,11 @@ def _sampler(text: str) -> str:
 def _build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m validation", description=__doc__)
     add = parser.add_argument
-    add("experiments", nargs="*", help="names from --list, or 'checks'; by default all")
+    add(
+        "experiments",
+        nargs="*",
+        help="names from --list, or 'checks'; by default all that the profile can decide",
+    )
     add("--list", action="store_true", help="list the experiments")
     add("--profile", choices=PROFILES, default="quick")
     add(

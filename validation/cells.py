@@ -10,6 +10,7 @@ import os
 import platform
 import time
 import traceback
+import warnings
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ import numpy as np
 
 import blackjax_automala
 
-from .measurements import capped_runs, chains, kernel, walnuts
+from .measurements import chains, corpus_runs, defaults, evidence, kernel, walnuts
 from .samplers import load_factory
 from .targets.data import Unavailable
 
@@ -33,9 +34,22 @@ _MEASUREMENTS: dict[str, Any] = {
     "step_size_map": kernel.step_size_map,
     "path": kernel.path,
     "walnuts": walnuts.walnuts,
-    "peer_on_corpus": capped_runs.peer_on_corpus,
+    "peer_on_corpus": corpus_runs.peer_on_corpus,
+    "ours_on_corpus": corpus_runs.ours_on_corpus,
+    "at_defaults": defaults.at_defaults,
+    "tempered": evidence.tempered,
+    "smc": evidence.smc,
+    "nested": evidence.nested,
+    "swap_invariance": evidence.swap_invariance,
 }
-_MEASURING_CODE = ("targets", "metrics", "measurements", "samplers.py", "kernels.py")
+_MEASURING_CODE = (
+    "targets",
+    "metrics",
+    "measurements",
+    "samplers.py",
+    "kernels.py",
+    "changes.py",
+)
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "numpy", "scipy", "arviz", "stanli")
 _PEER_CODE = ("measurements/capped_runs.py", "measurements/stan_peers.py")
 _PEER_LIBRARIES = ("stanli", "nutpie", "arviz")
@@ -120,7 +134,9 @@ def measure(cell: Cell, origin: dict[str, Any], folder: Path) -> dict[str, Any]:
     record = new_record(cell, origin, "done") | {"seed": seed}
     began = time.perf_counter()
     try:
-        result = _MEASUREMENTS[cell.measurement](seed, **json.loads(cell.settings))
+        # What a sampler warns of is a finding, and the results show it.
+        with warnings.catch_warnings(action="ignore"):
+            result = _MEASUREMENTS[cell.measurement](seed, **json.loads(cell.settings))
     except Unavailable as error:
         return record | {"status": "skipped", "reason": str(error)}
     except Exception as error:

@@ -12,7 +12,13 @@ from blackjax.base import SamplingAlgorithm
 from blackjax.mcmc.metrics import LowRankInverseMassMatrix, default_metric
 from jax import Array
 
-from blackjax_automala import AutoMALAInfo, Preconditioner, autohmc, automala
+from blackjax_automala import (
+    AutoMALAInfo,
+    Preconditioner,
+    autohmc,
+    automala,
+    forward_mode,
+)
 from blackjax_automala.mcmc._reparameterization import from_table, pull
 
 from .changes import random_change
@@ -107,7 +113,7 @@ def _without_jacobian(logdensity: Callable) -> SamplingAlgorithm:
     """The same change of variables, for a density from which its Jacobian cancels."""
     change = jax.tree.map(jnp.asarray, from_table(_BAD_CHANGE))
     return OURS["autohmc, bad change of variables"](
-        lambda x: logdensity(x) - pull(change, x, x)[2]
+        forward_mode(lambda x: logdensity(x) - pull(change, x, x)[2])
     )
 
 

@@ -1,7 +1,7 @@
 """The terminal summary and the self-contained HTML report."""
 
 import base64
-from collections import Counter
+from collections import Counter, defaultdict
 from html import escape
 from typing import Any
 
@@ -13,11 +13,7 @@ _GROUPS = {
     "Claims of the paper": ("reproduced", "not reproduced", "inconclusive"),
     "Not run": ("skipped",),
 }
-_PRINTED_TABLES = ("exact_moments",)
-_QUICK = (
-    "The quick profile runs short chains on few settings. Its checks are complete; read "
-    "its goals and claims as a first look."
-)
+_QUICK = "For the whole corpus, and the claims that need long runs: --profile standard."
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto;
        padding: 0 1rem; color: #1c1c1c; background: #fff }
@@ -32,21 +28,35 @@ img { max-width: 100% } details { overflow-x: auto } summary { cursor: pointer }
 
 
 def summary(document: Document) -> str:
-    lines = []
+    """One screen: a line for each experiment, and then all that needs attention."""
+    lines, attention, skipped = [""], [], defaultdict(list)
     for entry in document["experiments"]:
-        for table in entry["tables"] if entry["name"] in _PRINTED_TABLES else ():
-            rows = [table["columns"], *([*map(_format, row)] for row in table["rows"])]
-            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-            lines += ["", table["title"]]
-            lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    for title, verdicts in _grouped(document).items():
+        counts = Counter(verdict["outcome"] for verdict in entry["verdicts"])
+        listed = ", ".join(f"{count} {outcome}" for outcome, count in counts.items())
+        lines.append(f"{entry['title']:38} {listed}")
+        for v in entry["verdicts"]:
+            if v["outcome"] == "skipped":
+                skipped[v["evidence"]].append(entry["name"])
+            elif v["outcome"] in ("failed", "missed", "not reproduced"):
+                attention.append(
+                    f"{v['outcome'].upper()}: {v['statement']} ({v['evidence']})"
+                )
+    attention += [
+        f"SKIPPED {', '.join(names)}: {reason}" for reason, names in skipped.items()
+    ]
+    lines += ["", *attention] if attention else []
+    lines += ["", _QUICK] if document["profile"] == "quick" else []
+    return "\n".join([*lines, _tally(document)])
+
+
+def verdicts(document: Document) -> str:
+    lines = []
+    for title, members in _grouped(document).items():
         lines += ["", title]
-        for _, v in verdicts:
-            lines.append(
-                f"  {v['outcome'].upper():15}{v['statement']} ({v['evidence']})"
-            )
-    if document["profile"] == "quick":
-        lines += ["", _QUICK]
+        lines += [
+            f"  {v['outcome'].upper():15}{v['statement']} ({v['evidence']})"
+            for _, v in members
+        ]
     return "\n".join([*lines, "", _tally(document)])
 
 
@@ -60,9 +70,9 @@ def html(document: Document, figures: dict[str, bytes]) -> str:
         f"<h1>Validation report</h1><p><b>{escape(_tally(document))}</b>",
         f"<p>{escape(origin)} {_QUICK if document['profile'] == 'quick' else ''}",
     ]
-    for title, verdicts in _grouped(document).items():
+    for title, members in _grouped(document).items():
         parts.append(f"<h2>{title}</h2><table>")
-        for name, v in verdicts:
+        for name, v in members:
             parts.append(
                 f"<tr><td class='outcome {v['outcome'].replace(' ', '-')}'>{v['outcome']}"
                 f"<td><a href='#{name}'>{escape(v['statement'])}</a>"
@@ -96,9 +106,9 @@ def _html_table(table: dict[str, Any], is_open: bool) -> str:
 
 
 def _grouped(document: Document) -> dict[str, list[tuple[str, dict]]]:
-    verdicts = [(e["name"], v) for e in document["experiments"] for v in e["verdicts"]]
+    every = [(e["name"], v) for e in document["experiments"] for v in e["verdicts"]]
     groups = {
-        title: [(name, v) for name, v in verdicts if v["outcome"] in outcomes]
+        title: [(name, v) for name, v in every if v["outcome"] in outcomes]
         for title, outcomes in _GROUPS.items()
     }
     return {title: members for title, members in groups.items() if members}
@@ -106,8 +116,8 @@ def _grouped(document: Document) -> dict[str, list[tuple[str, dict]]]:
 
 def _tally(document: Document) -> str:
     sentences = []
-    for title, verdicts in _grouped(document).items():
-        counts = Counter(verdict["outcome"] for _, verdict in verdicts)
+    for title, members in _grouped(document).items():
+        counts = Counter(verdict["outcome"] for _, verdict in members)
         listed = ", ".join(f"{counts[outcome]} {outcome}" for outcome in _GROUPS[title])
         sentences.append(f"{title}: {listed}.")
     return " ".join(sentences)

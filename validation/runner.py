@@ -17,6 +17,7 @@ from .cells import Cell
 Record = dict[str, Any]
 # Workers are replaced after this many cells, which bounds the memory that XLA keeps.
 _CELLS_PER_WORKER = 60
+_LINES_IN_A_LOG = 8
 # Lets XLA compile whole loops as one function. It speeds up every sampler on these small
 # targets, most of all on JAX 0.10.
 _XLA_FLAGS = (
@@ -36,7 +37,11 @@ def run_cells(
         records[cell] = record
         status = "" if record["status"] == "done" else f": {record['status']}"
         elapsed = time.monotonic() - began
-        _say(f"[{len(records)}/{len(saved)}, {elapsed:.0f} s] {cell.label}{status}")
+        line = f"[{len(records)}/{len(saved)}, {elapsed:.0f} s] {cell.label}{status}"
+        if sys.stderr.isatty():
+            _say(f"\r{line[:79]:79}", end="\n" * (len(records) == len(saved)))
+        elif len(records) % -(-len(saved) // _LINES_IN_A_LOG) == 0:
+            _say(line)
     return records
 
 
@@ -49,6 +54,7 @@ def _measure(
     context = multiprocessing.get_context("spawn")
     os.environ.setdefault("XLA_FLAGS", _XLA_FLAGS)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores
+    os.environ.setdefault("PYTHONWARNINGS", "ignore")
     size = jobs * _CELLS_PER_WORKER
     for first in range(0, len(missing), size):
         pool = ProcessPoolExecutor(jobs, context, initializer=_end_with_parent)
@@ -80,5 +86,5 @@ def _end_with_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+def _say(text: str, end: str = "\n") -> None:
+    print(text, end=end, file=sys.stderr, flush=True)

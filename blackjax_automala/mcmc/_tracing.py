@@ -167,7 +167,7 @@ def trace_density(
     evaluate = jax.tree_util.Partial(partial(_evaluate, layout), logdensity_fn)
     with naming_integers(position, logdensity_fn):
         if jax.sharding.get_abstract_mesh().manual_axes:
-            dtype = jax.eval_shape(evaluate.__call__, vector).logdensity.dtype
+            dtype = jax.eval_shape(lambda x: evaluate(x), vector).logdensity.dtype
             return Density(layout, _Untraced(evaluate), dtype), []
         computation, data, shapes = trace(evaluate, vector)
     return Density(layout, computation, shapes.logdensity.dtype), data

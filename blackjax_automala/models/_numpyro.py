@@ -42,7 +42,11 @@ class _NumPyro(Adapter):
         self._numpyro = import_extra("numpyro", "numpyro")
         self._model, self._args, self._kwargs = model, args, kwargs
         self._start: PyTree = None
-        latent = _latent(self._trace(self._numpyro.infer.init_to_uniform(radius=0.5)))
+        # This trace is only for the sites, so its values need not be valid.
+        with self._numpyro.validation_enabled(False):
+            latent = _latent(
+                self._trace(self._numpyro.infer.init_to_uniform(radius=0.5))
+            )
         discrete = {
             n: s["fn"] for n, s in latent.items() if s["fn"].support.is_discrete
         }

@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import json
 import os
 import re
 import tempfile
@@ -12,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.optimize import least_squares
 
 from .._extras import import_extra
 from ..mcmc._arrays import PyTree
@@ -81,7 +81,11 @@ def _build(code_or_path: Any, data: dict[str, Any]) -> tuple[Any, str, dict[str,
     whole = _stan_files.without_comments("\n".join([code, *included.values()]))
     data = _stan_files.declared(data, whole)
     try:
-        return stanli.bridgestan_model(mir=compiled, data=json.dumps(data)), whole, data
+        return (
+            stanli.bridgestan_model(mir=compiled, data=_stan_files.to_json(data)),
+            whole,
+            data,
+        )
     except RuntimeError as error:
         is_unsupported = re.search(
             "unsupported|not supported|cannot|unknown", str(error)
@@ -156,29 +160,38 @@ class _Stan(Adapter):
         owners = np.array([_variable(name) for name in self._free])
         # Declared order puts a bound before the parameter that it bounds.
         for name in filter(values.__contains__, shapes):
-            row = self._bridged.param_constrain(position)
-            row[self._parameters[name]] = values[name]
             is_own = owners == name
-            position[is_own] = self._unconstrained(row, name, values[name])[is_own]
+            position[is_own] = self._unconstrained(position, is_own, name, values[name])
             if not np.all(np.isfinite(position)):
                 raise outside_support(name, values[name])
         return position, np.isin(owners, list(values))
 
     def _unconstrained(
-        self, row: np.ndarray, name: str, value: np.ndarray
+        self, position: np.ndarray, is_own: np.ndarray, name: str, value: np.ndarray
     ) -> np.ndarray:
-        """Parameters after `name` may have bounds that its new value has moved."""
-        names = list(self._parameters)
-        known = {
-            n: row[self._parameters[n]].tolist() for n in names[: names.index(name) + 1]
-        }
+        row, columns = self._bridged.param_constrain(position), self._parameters[name]
+        row[columns] = value
         try:
-            return self._bridged.param_unconstrain(row)
+            return self._bridged.param_unconstrain(row)[is_own]
         except RuntimeError as error:
-            with contextlib.suppress(RuntimeError):
-                rng = self._bridged.new_rng(0)
-                return self._bridged.param_initialize(rng, json.dumps(known))
-            raise outside_support(name, value, str(error).strip()) from None
+            refusal = outside_support(name, value, str(error).strip())
+
+        # Stan also refuses if this value has moved the bounds of a later parameter.
+        def errors(own: np.ndarray) -> np.ndarray:
+            moved = position.copy()
+            moved[is_own] = own
+            return np.ravel(self._bridged.param_constrain(moved)[columns] - value)
+
+        with contextlib.suppress(RuntimeError, ValueError):
+            found = least_squares(errors, position[is_own], gtol=None, max_nfev=200)
+            is_inside = np.all(
+                np.abs(found.jac).max(axis=0) > 1e3 * np.abs(found.fun).max()
+            )
+            if is_inside and np.all(
+                np.abs(found.fun) <= 1e-9 * (1 + np.abs(value).ravel())
+            ):
+                return found.x
+        raise refusal
 
     def explain(self, position: PyTree) -> str:
         try:

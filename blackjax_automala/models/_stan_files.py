@@ -112,6 +112,13 @@ def declared(data: dict[str, Any], code: str) -> dict[str, Any]:
     return {name: x for name, x in data.items() if not isinstance(x, _Unusable)}
 
 
+def to_json(data: dict[str, Any]) -> str:
+    """JSON has no infinity or NaN, and stanli takes them only in these spellings."""
+    return _BARE_SPECIAL.sub(
+        lambda m: f'"{m[1].removesuffix("inity")}"' if m[1] else m[0], json.dumps(data)
+    )
+
+
 def _parse(source: str | os.PathLike) -> Any:
     is_text = isinstance(source, str) and source.lstrip("\ufeff \t\r\n").startswith("{")
     if not is_text and not Path(source).expanduser().is_file():

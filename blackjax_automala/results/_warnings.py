@@ -30,6 +30,7 @@ class Extremes(NamedTuple):
     slowest: str
     rhat: float
     most_split: str
+    has_short_tail: bool = False  # some tail ESS is low enough for a warning
 
 
 class _Element(NamedTuple):
@@ -41,20 +42,24 @@ class _Element(NamedTuple):
 def extremes(tree: PyTree, naming: Naming) -> Extremes:
     """Examine every element in full. One that never varies has nothing to estimate."""
     ess, rhat = (np.inf, ""), (0.0, "")
+    has_short_tail = False
     for name, leaf in named_leaves(tree).items():
         if leaf.shape[1] < MIN_DRAWS:
             return Extremes(0, name, np.inf, name)
         values = as_elements(leaf).real
         width = 1 + _MAX_VALUES_IN_FULL // (leaf.shape[0] * leaf.shape[1])
         for first in range(0, values.shape[2], width):
-            rhats, bulks, _ = diagnose(values[..., first : first + width])
+            rhats, bulks, tails = diagnose(values[..., first : first + width])
+            has_short_tail |= bool(
+                np.any(tails < min(_ENOUGH_ESS, _ESS_PER_CHAIN * len(leaf)))
+            )
             if not np.isnan(bulks).all():
                 low, high = np.nanargmin(bulks), np.nanargmax(rhats)
                 ess = min(ess, (bulks[low], naming.element(name, leaf, first + low)))
                 rhat = max(
                     rhat, (rhats[high], naming.element(name, leaf, first + high))
                 )
-    return Extremes(*ess, *rhat)
+    return Extremes(*ess, *rhat, has_short_tail)
 
 
 def find_problems(

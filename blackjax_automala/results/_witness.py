@@ -19,6 +19,7 @@ _LEAST_RESOLUTION = 2.0
 _FAR, _LEAST_PULL, _LEAST_FAR_DRAWS = 6.0, 3.0, 20
 # Far draws that lie in a mode of their own are pulled both ways, and hard.
 _SPREAD_IN_A_MODE = 4.0
+_LEAST_ROWS_FOR_TAILS = 256
 
 
 class Witness(NamedTuple):
@@ -60,7 +61,10 @@ class Witness(NamedTuple):
         x, gradients = (rows[:, is_filled].astype(np.float64) for rows in self[:2])
         with np.errstate(all="ignore"):
             yield from _coarse(x, naming, draws)
-            yield from _heavy_tails(np.vstack(x), np.vstack(gradients), table, naming)
+            if x[..., 0].size >= _LEAST_ROWS_FOR_TAILS:
+                yield from _heavy_tails(
+                    np.vstack(x), np.vstack(gradients), table, naming
+                )
 
 
 def _coarse(x: np.ndarray, naming: Naming, draws: PyTree) -> Iterator[str]:

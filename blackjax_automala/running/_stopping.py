@@ -22,7 +22,10 @@ class Target(NamedTuple):
 
     def next_check(self, count: int, worst: Extremes) -> int:
         """Give `count` itself if the run should end there."""
-        if self.is_met(worst):
+        # A little more is worth it if that spares a warning about the tails.
+        if self.is_met(worst) and not (
+            worst.has_short_tail and worst.ess < 1.5 * self.ess
+        ):
             return count
         growth = _MARGIN * self.ess / max(worst.ess, 1)
         growth = min(max(growth, _LEAST_GROWTH), _MAX_GROWTH)

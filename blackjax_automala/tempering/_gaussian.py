@@ -77,7 +77,7 @@ def _candidates(draws: Draws, previous: Gaussian) -> list[Gaussian]:
             found.append(
                 Gaussian(mean, scale, basis, values + shrinkage * (1 - values))
             )
-    pooled = draws._replace(chains=np.zeros_like(draws.chains))
+    pooled = draws._replace(chains=0 * draws.chains, steps=np.arange(len(x)))
     geometry = _geometry.complete(_geometry.fit(pooled, scale), pooled)
     local = Gaussian(mean, *geometry)
     # On a normal target, the mean gradient tells exactly how far the draws' mean is off.

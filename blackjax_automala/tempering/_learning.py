@@ -52,7 +52,7 @@ class TemperingScheme:
     fit_gaussian: bool
     has_prior: bool
 
-    default_num_steps = 1000
+    default_num_steps = 500
     max_opening_rounds = 0
 
     @property

@@ -8,7 +8,7 @@ from scipy.special import erfinv
 from ._ladder import MAX_RUNGS, Ladder
 from ._swaps import log_acceptance
 
-_PAIRS_PER_BARRIER = 2
+_PAIRS_PER_BARRIER = 3
 _LEAST_BETA = 1e-30
 
 

@@ -62,7 +62,7 @@ class TemperedResult(SampleResult):
 
     @property
     def barrier(self) -> float:
-        """Between the reference and the target. The ladder needs twice as many rungs."""
+        """Between the reference and the target. The leg has three times as many rungs."""
         return float(self.legs[0].rejection_rates.sum())
 
     def plot_ladder(self, axes: Any = None) -> Any:
@@ -85,7 +85,8 @@ class TemperedResult(SampleResult):
         paths.plot(places[:, :: -(-places.shape[1] // _NUM_PATHS)], linewidth=0.8)
         top = len(self.legs[0].rejection_rates)
         ends = {0: self.legs[0].reference, top: "target"}
-        ends |= {places.shape[1] - 1: leg.reference for leg in self.legs[1:]}
+        if self.legs[1:]:
+            ends[places.shape[1] - 1] = self.legs[1].reference
         paths.set_yticks(list(ends), list(ends.values()))
         paths.set(xlabel="draw")
         return axes

@@ -34,7 +34,7 @@ def sample_tempered(
     start_per_chain: bool = False,
     target_ess: float | None = None,
     max_samples: int = 100_000,
-    thinning: int = 1,
+    thinning: int = 2,
     transform: Callable[[PyTree], PyTree] | None = None,
     forward_mode_differentiation: bool = False,
     chain_method: str = "auto",
@@ -45,8 +45,9 @@ def sample_tempered(
 ) -> TemperedResult:
     """Sample across separated modes by parallel tempering, and estimate the evidence.
 
-    Each chain is a ladder of its own. Warm-up, 1000 scans by default, sets the number of
-    temperatures, their spacing and the move at each. Other arguments are as in `sample`.
+    Each chain is a ladder of its own. Warm-up, 500 scans by default, sets the number of
+    temperatures, their spacing and the move at each. A draw is kept after every
+    `thinning` scans. Other arguments are as in `sample`.
 
     Parameters
     ----------

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC, NUTS, Predictive, log_likelihood
 from numpyro.infer.util import potential_energy
+from scipy import stats
 
 from blackjax_automala import from_numpyro, sample
 from validation.targets.hierarchical import EFFECTS, ERRORS
@@ -88,7 +89,9 @@ def test_density_is_numpyros_inside_and_outside_the_support():
 
 
 def mixture(y):
-    means = numpyro.sample("means", dist.Normal(jnp.array([-2.0, 2.0]), 0.5))
+    means = numpyro.sample(
+        "means", dist.Normal(jnp.array([-2.0, 2.0]), 0.5).to_event(1)
+    )
     with numpyro.plate("rows", len(y)):
         label = numpyro.sample(
             "label", dist.Bernoulli(0.3), infer={"enumerate": "parallel"}
@@ -121,10 +124,8 @@ def test_start_is_found_where_the_support_is_narrow():
     def model():
         u = numpyro.sample("u", dist.LogNormal(0, 2))
         numpyro.sample(
-            "y", dist.Uniform(0, u, validate_args=True), obs=np.array([0.5, 2.5])
+            "y", dist.Uniform(0, u, validate_args=True), obs=jnp.array([0.5, 2.5])
         )
-
-    from scipy import stats
 
     exact = stats.truncnorm((np.log(2.5) + 8) / 2, np.inf, -8, 2)
     draws = sample(KEY, from_numpyro(model), num_samples=4000).draws["u"]

@@ -11,12 +11,12 @@ PROGRAM = """// Größe in µm
 functions {
 #include parts/shift.stan
 }
-data { int N; array[N] int k; vector[N] y; real high; real unused; }
+data { int N; array[N] int k; vector[N] y; real high; real<upper=0> low; real unused; }
 parameters { real<upper=high> x; }
 model { y ~ normal(shift(x), 1); target += sum(k) * x; }
 """
 PART = "real shift(real x) { return x + 1; } // à la\n"
-DATA = '{"N": 2, "k": [1, 2], "y": [0.5, 1.5], "high": %s, "unused": %s}'
+DATA = '{"N": 2, "k": [1, 2], "y": [0.5, 1.5], "high": %s, "low": "-Inf", "unused": %s}'
 
 
 def change_in_logdensity(model):
@@ -71,7 +71,7 @@ def test_spellings_of_infinity_and_nan(save, special):
 @pytest.mark.parametrize("as_array", [np.array, jnp.array, pandas.Series, list])
 def test_kinds_of_array(save, as_array):
     data = {"N": np.int64(2), "k": as_array([1.0, 2.0]), "y": as_array([0.5, 1.5])}
-    data |= {"high": np.inf, "unused": np.nan, "label": "not declared"}
+    data |= {"high": np.inf, "low": -np.inf, "unused": np.nan, "label": "not declared"}
     assert change_in_logdensity(from_stan(save()[0], data)) == pytest.approx(2)
 
 

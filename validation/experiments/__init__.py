@@ -1,14 +1,18 @@
 """Every check and experiment, in the order of the report."""
 
 from . import (
+    as_written,
+    corpus,
     everyday,
     exactness,
     hard_targets,
     horseshoe,
     laws,
+    lengths,
     moments,
     step_size,
     sweeps,
+    tempering,
 )
 from ._base import FAILED, PROFILES, SKIPPED, Experiment, Findings, Profile, Verdict
 
@@ -16,6 +20,7 @@ __all__ = [
     "EXPERIMENTS",
     "FAILED",
     "PROFILES",
+    "QUICK",
     "SKIPPED",
     "Experiment",
     "Findings",
@@ -27,10 +32,14 @@ _MODULES = (
     exactness,
     moments,
     laws,
+    tempering,
+    corpus,
+    as_written,
     hard_targets,
     everyday,
     horseshoe,
     sweeps,
+    lengths,
     step_size,
 )
 EXPERIMENTS: dict[str, Experiment] = {
@@ -38,3 +47,13 @@ EXPERIMENTS: dict[str, Experiment] = {
     for module in _MODULES
     for experiment in module.EXPERIMENTS
 }
+# What the quick profile runs unless others are named: all that its short runs can decide.
+QUICK = (
+    "checks",
+    "evidence",
+    "corpus",
+    "as_written",
+    "posteriordb",
+    "fixed_point",
+    "path",
+)

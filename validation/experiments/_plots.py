@@ -18,13 +18,18 @@ _COLOURS = {
     "nuts": "#d55e00",
     "nuts_dense": "#e69f00",
     "nuts_0.95": "#8c510a",
+    "stan": "#d55e00",
+    "nutpie": "#0072b2",
+    "nutpie_low_rank": "#56b4e9",
     "mala": "#555555",
     "walnuts": "#cc79a7",
 }
 
 
-def panels(rows: int, columns: int, width: float = 3.7) -> tuple[Figure, list[Axes]]:
-    figure = Figure((width * columns, 3.1 * rows), layout="constrained")
+def panels(
+    rows: int, columns: int, width: float = 3.7, height: float = 3.1
+) -> tuple[Figure, list[Axes]]:
+    figure = Figure((width * columns, height * rows), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False).ravel())
     for ax in axes:
         ax.grid(alpha=0.25)
@@ -53,6 +58,22 @@ def dots(ax: Axes, cases: Sequence[str], series: dict[str, Sequence[Any]]) -> No
     ax.set_yticks(range(len(cases)), cases)
     ax.set(xscale="log", ylim=(len(cases) - 0.5, -0.5))
     ax.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def ladder(
+    ax: Axes, cases: Sequence[str], series: dict[str, list[tuple[float, bool]]]
+) -> None:
+    """For each case and sampler, mark a value on a log axis: filled, or else hollow."""
+    for label, points in series.items():
+        colour = _COLOURS[label]
+        faces = [colour if is_filled else "none" for _, is_filled in points]
+        ax.scatter(
+            [x for x, _ in points], range(len(cases)), 30, faces, edgecolors=colour
+        )
+        ax.scatter([], [], 30, colour, label=label)
+    ax.set_yticks(range(len(cases)), cases, fontsize=8)
+    ax.set(xscale="log", ylim=(len(cases) - 0.5, -0.5))
+    ax.legend(fontsize=8, loc="upper right")
 
 
 def scale_axis(ax: Axes, family: str) -> None:

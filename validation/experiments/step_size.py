@@ -180,14 +180,20 @@ def _fixed_point(results: Results) -> Findings:
     rows, unique, swings = [], [], []
     for dimension, r in results.items():
         steps = 2.0 ** r["log2_steps"]
-        ax.loglog(steps, r["mean"], label=f"d = {dimension}")
+        ax.semilogx(steps, r["mean"], label=f"d = {dimension}")
         gaps = (r["mean"] - steps) / r["error"]
         signs = np.sign(gaps[np.abs(gaps) > 3])
         crossings = int(np.sum(np.diff(signs) != 0))
         unique.append(1 if crossings == 1 else -1)
-        swings.append(np.ptp(np.log(r["mean"])))
+        swings.append(np.ptp(r["mean"]))
         rows.append(
-            [dimension, crossings, steps[np.abs(gaps).argmin()], np.exp(swings[-1])]
+            [
+                dimension,
+                crossings,
+                steps[np.abs(gaps).argmin()],
+                swings[-1],
+                r["mean"].max() / r["mean"].min(),
+            ]
         )
     ax.set(ylim=ax.get_ylim(), xlabel="starting step", ylabel="mean selected step")
     ax.plot(steps, steps, "k:", lw=1, label="identity")
@@ -195,12 +201,13 @@ def _fixed_point(results: Results) -> Findings:
     flatter = [int(vote) for vote in -np.sign(np.diff(swings))]
     verdicts = [
         claim("The step-size map has one fixed point", unique, "dimensions"),
-        claim("On a log scale, the map flattens with dimension", flatter, "increases"),
+        claim("The map flattens with dimension", flatter, "increases"),
     ]
     columns = [
         "dimension",
         "crossings",
         "nearest grid point",
+        "largest - smallest value",
         "largest / smallest value",
     ]
     return Findings(

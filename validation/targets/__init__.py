@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from ._base import Reference, Target
 from .held_out import held_out
-from .hierarchical import eight_schools, horseshoe
+from .hierarchical import eight_schools, groups, horseshoe
 from .posteriordb import posterior
-from .synthetic import anisotropic, banana, funnel, normal
+from .synthetic import anisotropic, banana, cauchy, disguised, funnel, normal
 
 __all__ = ["Reference", "Target", "build_target"]
 
@@ -24,6 +24,10 @@ def _normal_logdensity(dimension: int) -> Target:
     )
 
 
+def _disguised(specification: Sequence) -> Target:
+    return disguised(build_target(specification))
+
+
 _BUILDERS: dict[str, Callable[..., Target]] = {
     builder.__name__.lstrip("_"): builder  # type: ignore[attr-defined,misc]
     for builder in (
@@ -32,7 +36,10 @@ _BUILDERS: dict[str, Callable[..., Target]] = {
         normal,
         anisotropic,
         _normal_logdensity,
+        cauchy,
+        _disguised,
         eight_schools,
+        groups,
         horseshoe,
         posterior,
         held_out,

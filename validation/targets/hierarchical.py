@@ -59,6 +59,25 @@ def _eight_schools_reference() -> Reference:
     return Reference(mean, square, square_variance=fourth - square**2)
 
 
+def groups(count: int) -> Target:
+    """Centred effects that are seen once each, in far more noise than their spread.
+
+    The position is (log tau, mu, theta).
+    """
+    rng = np.random.default_rng(0)
+    y = 1 + 0.3 * rng.normal(size=count) + rng.normal(size=count)
+
+    def logdensity(x: Array) -> Array:
+        log_tau, mu, theta = x[0], x[1], x[2:]
+        prior = log_tau - jnp.exp(2 * log_tau) / 2 - mu**2 / 50 - count * log_tau
+        return (
+            prior
+            - jnp.sum(((theta - mu) * jnp.exp(-log_tau)) ** 2 + (y - theta) ** 2) / 2
+        )
+
+    return Target(count + 2, logdensity, lambda x: x[:2], ("log tau", "mu"))
+
+
 def horseshoe(dataset: str = "sonar", rows: int | None = None) -> Target:
     """Logistic regression. The position is (log tau, intercept, log lambda, beta)."""
     name, label_column, positive, dropped = _HORSESHOE_FILES[dataset]

@@ -72,6 +72,16 @@ def anisotropic(decades: float = 1.0, dimension: int = 2) -> Target:
     return _independent_normals(np.logspace(decades, -decades, dimension), 2)
 
 
+def cauchy(dimension: int = 3) -> Target:
+    return Target(
+        dimension,
+        lambda x: -jnp.sum(jnp.log1p(x**2)),
+        lambda x: x[:1],
+        ("x1",),
+        cdf=lambda index, values: 0.5 + np.arctan(values) / np.pi,
+    )
+
+
 def _independent_normals(deviations: np.ndarray, tracked: int) -> Target:
     dimension, variances = len(deviations), deviations**2
     kept = variances[:tracked]

@@ -1,0 +1,98 @@
+"""The wait for a first answer: 4 chains of 1,000 draws, in a new process."""
+
+import multiprocessing
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import nutpie
+from numpyro.infer import MCMC, NUTS
+from nutpie.compiled_pyfunc import from_pyfunc
+
+from blackjax_automala import sample
+from validation.targets import Target, build_target
+
+from .timing import Row, seconds, with_geometric_mean
+
+_POSTERIORS, _REPEATS = ("kidiq", "garch", "arK"), 3
+
+
+def _ours(target: Target, seed: int) -> Any:
+    return sample(
+        jax.random.key(seed),
+        target.logdensity,
+        np.zeros(target.dimension),
+        progress=False,
+    ).draws
+
+
+def _numpyro(target: Target, seed: int) -> Any:
+    """On one CPU device for each chain, and without its progress bar, which slows it."""
+    kernel = NUTS(potential_fn=lambda x: -target.logdensity(x))
+    mcmc = MCMC(
+        kernel, num_warmup=1000, num_samples=1000, num_chains=4, progress_bar=False
+    )
+    starts = np.random.default_rng(seed).uniform(-2, 2, (4, target.dimension))
+    mcmc.run(jax.random.key(seed), init_params=starts)
+    return mcmc.get_samples()
+
+
+def _nutpie(target: Target, seed: int) -> Any:
+    evaluate, size = jax.jit(jax.value_and_grad(target.logdensity)), target.dimension
+    evaluate(np.zeros(size))
+
+    def logp(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = evaluate(x)
+        return float(value), np.asarray(gradient)
+
+    model = from_pyfunc(
+        size,
+        lambda: logp,
+        lambda *_: lambda x: {"x": np.array(x)},
+        [np.dtype(float)],
+        [(size,)],
+        ["x"],
+    )
+    return (
+        nutpie.sample(model, draws=1000, chains=4, seed=seed, progress_bar=False)
+        .posterior["x"]
+        .values
+    )
+
+
+def _measure(run: Callable, name: str, seed: int) -> float:
+    warnings.simplefilter("ignore")
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.config.update("jax_num_cpu_devices", 4 if run is _numpyro else 1)
+    return seconds(partial(run, build_target(["posterior", name, True]), seed))
+
+
+def first_call() -> list[Row]:
+    """Seconds from a JAX log density to the draws, imports left out."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        times = [
+            [
+                [
+                    pool.submit(_measure, run, name, seed).result()
+                    for run in (_ours, _numpyro, _nutpie)
+                ]
+                for seed in range(_REPEATS)
+            ]
+            for name in _POSTERIORS
+        ]
+    rows = []
+    for index, peer in enumerate(("NumPyro", "nutpie"), 1):
+        pairs = zip(_POSTERIORS, np.median(times, axis=1), strict=True)
+        rows += with_geometric_mean(
+            [
+                Row(f"{name}, {peer}", t[0], t[index], t[index] / t[0])
+                for name, t in pairs
+            ]
+        )
+    return rows

@@ -1,0 +1,196 @@
+import pickle
+
+import arviz
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pymc as pm
+import pytest
+from jax.scipy.stats import norm
+from scipy import stats
+
+from blackjax_automala import (
+    CheckpointError,
+    Reference,
+    SamplingWarning,
+    from_numpyro,
+    from_pymc,
+    from_stan,
+    sample,
+    sample_tempered,
+)
+from blackjax_automala.running._chains import Chains
+
+from ..helpers import KEY, Z_LIMIT, assert_trees_equal, has_moments, short, z_score
+
+plt.switch_backend("agg")
+WIDE = Reference(
+    lambda x: jnp.sum(norm.logpdf(x, 0, 10)),
+    lambda key: 10 * jax.random.normal(key, (2,)),
+)
+
+
+def two_modes(x):
+    """A quarter of the mass is in the wider mode, and the whole is 4."""
+    return jnp.logaddexp(
+        jnp.sum(norm.logpdf(x, -8)), np.log(3) + jnp.sum(norm.logpdf(x, 8, 0.5))
+    )
+
+
+def run(**options):
+    return sample_tempered(
+        KEY, two_modes, np.full(2, -8.0), **{"reference": WIDE} | options
+    )
+
+
+def has_evidence(result, exact):
+    return (
+        result.log_evidence_error < 0.1
+        and abs(result.log_evidence - exact) < Z_LIMIT * result.log_evidence_error
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"fit_gaussian": False},
+        {"reference": None},
+        {"algorithm": "automala"},
+        {"chain_method": "vectorized"},
+        {"chain_method": "sharded"},
+    ],
+    ids=str,
+)
+def test_weights_and_evidence(options):
+    result = run(**options, target_ess=1000)
+    is_right = result.draws[..., 0] > 0
+    assert z_score(is_right, 0.75) < Z_LIMIT < z_score(is_right, 0.65)
+    assert has_evidence(result, np.log(4)) and not has_evidence(result, np.log(3))
+    assert arviz.ess(result.draws[..., 0]) > 980 and result.round_trips > 100
+
+
+def test_result_prints_plots_pickles_and_exports():
+    result = pickle.loads(pickle.dumps(run()))
+    assert f"{result.log_evidence:.3f}" in str(result) and 0 < result.barrier < 5
+    ladder, _ = result.plot_ladder()
+    np.testing.assert_allclose(ladder.lines[0].get_ydata()[-1], result.barrier)
+    plt.close("all")
+    np.testing.assert_array_equal(result.to_arviz().posterior["x"], result.draws)
+    np.testing.assert_allclose(
+        result.sample_stats["lp"][0], jax.vmap(two_modes)(result.draws[0])
+    )
+
+
+@short
+def test_checkpoint_resumes_in_warmup_and_extends_bit_for_bit(tmp_path, monkeypatch):
+    whole, take_block = run(num_samples=200), Chains.take_block
+
+    def interrupted(self, states, controls, first, count):
+        if (first or 0) > 200:
+            raise KeyboardInterrupt
+        return take_block(self, states, controls, first, count)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Chains, "take_block", interrupted)
+        run(checkpoint=tmp_path)
+    run(num_samples=50, checkpoint=tmp_path)
+    resumed = run(num_samples=120, checkpoint=tmp_path).extend(80)
+    assert_trees_equal(resumed.draws, whole.draws)
+    assert resumed.log_evidence == whole.log_evidence
+    other = Reference(lambda x: jnp.sum(norm.logpdf(x, 1, 10)), WIDE.sample_fn)
+    with pytest.raises(CheckpointError, match="another reference"):
+        run(reference=other, checkpoint=tmp_path)
+    with pytest.raises(CheckpointError, match="tempered|num_warmup|thinning"):
+        sample(KEY, two_modes, np.full(2, -8.0), checkpoint=tmp_path)
+
+
+def test_too_few_round_trips_say_what_to_change():
+    with pytest.warns(SamplingWarning) as caught:
+        run(num_samples=3)
+    assert any(
+        "round trips" in str(w.message) and "num_samples" in str(w.message)
+        for w in caught
+    )
+
+
+def test_reference_that_is_not_normalised_is_noticed():
+    with pytest.warns(SamplingWarning, match="normalised"):
+        run(reference=WIDE._replace(logdensity_fn=lambda x: WIDE.logdensity_fn(x) + 2))
+
+
+def test_likelihood_of_zero_over_most_of_the_prior():
+    def logdensity(x):
+        return jnp.where(x[0] > 10, WIDE.logdensity_fn(x), -jnp.inf)
+
+    result = sample_tempered(KEY, logdensity, np.full(2, 12.0), reference=WIDE)
+    assert has_evidence(result, stats.norm.logsf(1))
+    assert all(abs(leg.log_evidence - stats.norm.logsf(1)) < 0.3 for leg in result.legs)
+
+
+@pytest.mark.parametrize(
+    ("reference", "message"),
+    [
+        (
+            WIDE._replace(sample_fn=lambda key: jax.random.normal(key, (3,))),
+            r"\(3,\).*\(2,\)",
+        ),
+        (
+            WIDE._replace(logdensity_fn=lambda x: jnp.ones(3) @ x),
+            "logdensity_fn does not take",
+        ),
+        (
+            WIDE._replace(logdensity_fn=lambda x: jnp.where(x[0] > 0, 0.0, -jnp.inf)),
+            "no density at the start",
+        ),
+        (WIDE.logdensity_fn, "Reference"),
+    ],
+)
+def test_bad_reference_is_named(reference, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        run(reference=reference)
+
+
+def counts_in_numpyro():
+    numpyro.sample(
+        "y", dist.Poisson(numpyro.sample("rate", dist.Gamma(2, 0.5))), obs=jnp.array(7)
+    )
+
+
+def counts_in_pymc():
+    with pm.Model():
+        pm.Poisson("y", pm.Gamma("rate", 2, 0.5), observed=7)
+        return from_pymc()
+
+
+def counts_in_stan(prior="target += gamma_lpdf(rate | 2, 0.5);"):
+    return from_stan(
+        f"parameters {{ real<lower=0> rate; }} model {{ {prior} target += poisson_lpmf(7 | rate); }}"
+    )
+
+
+@pytest.mark.parametrize(
+    ("build", "reference"),
+    [
+        (lambda: from_numpyro(counts_in_numpyro), "prior"),
+        (counts_in_pymc, "prior"),
+        (counts_in_stan, "wide Gaussian"),
+    ],
+    ids=["numpyro", "pymc", "stan"],
+)
+def test_evidence_of_a_conjugate_model(build, reference):
+    result = sample_tempered(KEY, build())
+    assert has_evidence(result, stats.nbinom.logpmf(7, 2, 1 / 3))
+    assert (
+        has_moments(result.draws["rate"], 6, 4)
+        and result.legs[0].reference == reference
+    )
+
+
+def test_evidence_is_withheld_where_stan_drops_constants():
+    with pytest.warns(SamplingWarning, match="withheld.*~"):
+        result = sample_tempered(KEY, counts_in_stan("rate ~ gamma(2, 0.5);"))
+    assert np.isnan(result.log_evidence) and has_moments(result.draws["rate"], 6, 4)
