@@ -1,7 +1,6 @@
 """Project tasks. Arguments after `--` go to the underlying command."""
 
 import re
-import shutil
 from pathlib import Path
 
 import nox
@@ -13,6 +12,16 @@ nox.options.reuse_venv = "yes"
 
 PROJECT = nox.project.load_toml("pyproject.toml")
 EXTRAS = "[arviz,numpyro,pymc,stan]"
+_PREAMBLE = "import jax, blackjax_automala as ba\nkey = jax.random.key(0)\n"
+_EXTRA_EXAMPLES = {
+    "arviz": "ba.sample(key, lambda x: -x * x, 0.0).to_arviz().to_netcdf('fit.nc')",
+    "numpyro": "import numpyro, blackjax_automala.numpyro\n"
+    "law = numpyro.distributions.Normal()\n"
+    "ba.sample(key, ba.from_numpyro(lambda: numpyro.sample('x', law)))",
+    "pymc": "import pymc\n"
+    "with pymc.Model(): pymc.Normal('x'); ba.sample(key, ba.from_pymc())",
+    "stan": "ba.sample(key, ba.from_stan('parameters {real x;} model {x~normal(0,1);}'))",
+}
 
 
 def _install(session: nox.Session, extras: str, *groups: str) -> None:
@@ -74,17 +83,20 @@ def lint(session: nox.Session) -> None:
     session.run("mypy")
 
 
-@nox.session(reuse_venv=False)
+@nox.session(reuse_venv=False, venv_backend="uv")
 def package(session: nox.Session) -> None:
-    """Install from a wheel and from a git URL, and run the README's example."""
+    """Install outside the checkout, alone and with each extra, and run the examples.
+
+    Both the wheel and the git URL are tried. With `-- quick`, extras are left out.
+    """
     root, scratch = Path.cwd(), Path(session.create_tmp()).resolve()
-    example = re.findall(r"```python\n(.*?)```", Path("README.md").read_text(), re.S)[0]
-    session.install("hatchling")
-    session.run("hatchling", "build", "--target=wheel", f"--directory={scratch}")
+    readme = re.findall(r"```python\n(.*?)```", Path("README.md").read_text(), re.S)
+    examples = {"": "\n".join(readme), **({} if session.posargs else _EXTRA_EXAMPLES)}
+    session.run(
+        "uv", "build", "--quiet", "--wheel", f"--out-dir={scratch}", external=True
+    )
     session.chdir(scratch)
-    libraries = Path(session.virtualenv.location)
-    for source in (str(next(scratch.glob("*.whl"))), f"git+{root.as_uri()}"):
-        session.install(source)
-        session.run("python", "-I", "-c", example)
-        for path in list(libraries.glob("**/site-packages/blackjax_automala*")):
-            shutil.rmtree(path)
+    for source in (next(scratch.glob("*.whl")).as_uri(), f"git+{root.as_uri()}"):
+        for extra, example in examples.items():
+            session.install("--exact", f"blackjax-automala[{extra}] @ {source}")
+            session.run("python", "-I", "-c", _PREAMBLE + example, log=False)

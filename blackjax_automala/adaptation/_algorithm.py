@@ -134,8 +134,9 @@ def advance(
         return state, _step.write_row(record, row, index), info
 
     def learn(chain: Chain) -> Chain:
+        states, record = _with_axis(chain[:2])
         warmup, states = _warmup.finish_block(
-            scheme.learn_in_trace, chain.warmup, *_with_axis(chain[:2]), clock
+            scheme.learn_in_trace, chain.warmup, states, record, clock
         )
         return varying_like(Chain(of_chain(states, 0), chain.record, warmup), chain)
 
@@ -177,7 +178,9 @@ def _run(
     def observe(chain: Chain, step: Array) -> tuple[Chain, Any]:
         assert info_fn is not None
         chain, info = advance(scheme, model, schedule, rng_key, chain, step, step + 1)
-        tuned = AdaptationState(*map(parameters(chain).get, AdaptationState._fields))
+        tuned = AdaptationState(
+            *map(parameters(chain).__getitem__, AdaptationState._fields)
+        )
         return chain, info_fn(model.to_state(chain.state), info, tuned)
 
     if history_length is None:

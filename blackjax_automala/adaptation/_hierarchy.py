@@ -256,7 +256,8 @@ def _mean_parents(
     first, second = (z[:, parents[children]] for parents in evidence.parents)
     slopes = evidence.slopes[:, children]
     root = np.exp(np.clip(slopes[0] * first + slopes[1] * second, -40, 40) / 2)
-    h, left, basis = z[:, suspects], g[:, children] / root, []
+    h, left = z[:, suspects], g[:, children] / root
+    basis: list[np.ndarray] = []
     room = (root**2).T @ h**2
     floor, index = 1e-9 * room, np.arange(len(children))
     is_barred = suspects == children[:, None]

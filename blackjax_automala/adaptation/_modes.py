@@ -13,7 +13,7 @@ _LEAST_DRAWS = 16
 
 
 def are_apart(draws: Draws) -> bool:
-    """Compare centres, and also log densities, which tell a spike from what surrounds it."""
+    """Compare centres, and log densities too, which tell a spike from its surroundings."""
     parts = by_chain(
         np.column_stack([draws.positions, draws.logdensities]), draws.chains
     )

@@ -99,7 +99,8 @@ def learn(
 
     # The last block only settles the step size for the metric that is returned.
     is_last = pool.is_settled or (total - now < 16 and was_pooled.any() and now > 30)
-    is_pooled, donors = arrivals != NEVER, {}
+    is_pooled = arrivals != NEVER
+    donors: dict[int, int] = {}
     if is_pooled.any() and now >= pool.next_fit and not is_last:
         draws = _history.since(history, np.maximum(arrivals, min(now // 2, total // 4)))
         if len(draws.steps) >= 2:

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from ..mcmc._arguments import check_count
 from ..mcmc._arrays import namespace
@@ -23,14 +22,14 @@ class Schedule(NamedTuple):
 class Clock(NamedTuple):
     """The block of steps that is taken next, within its window and its round."""
 
-    round: Array
-    round_start: Array
-    round_end: Array
-    block_start: Array
-    block_end: Array
-    window_end: Array
-    is_opening: Array
-    num_steps: Array
+    round: Any
+    round_start: Any
+    round_end: Any
+    block_start: Any
+    block_end: Any
+    window_end: Any
+    is_opening: Any
+    num_steps: Any
 
 
 def round_lengths(num_steps: int) -> list[int]:

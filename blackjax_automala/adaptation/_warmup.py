@@ -12,7 +12,7 @@ import jax
 from ..mcmc._arrays import namespace
 from ..mcmc._info import RejectionReason
 from ..mcmc._position import FlatState
-from ..mcmc._recipe import Recipe, Tuning
+from ..mcmc._recipe import Recipe
 from ._schedule import MAX_ROUNDS, Clock
 from ._step import Phase, Record, Statistics
 
@@ -122,7 +122,7 @@ def start(scheme: Scheme, states: FlatState, step_size: Any, metric: Any) -> War
 
 
 def finish_block(
-    learn: Callable, warmup: Warmup, states: FlatState, record: Record, clock: Clock
+    learn: Callable, warmup: Warmup, states: Any, record: Record, clock: Clock
 ) -> tuple[Warmup, FlatState]:
     """Count a block's transitions, and let the scheme learn from them."""
     xp = namespace(warmup, record)
@@ -190,7 +190,7 @@ def informs_step_size(record: Record, is_opening: Any) -> Any:
     return is_found | (is_opening & is_exhausted & (statistics.step_size * slope > 1))
 
 
-def of_chain(tree: Tuning | Phase, index: int) -> Any:
+def of_chain(tree: Any, index: int) -> Any:
     return jax.tree.map(lambda rows: rows[index if len(rows) > 1 else 0], tree)
 
 

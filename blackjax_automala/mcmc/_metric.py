@@ -6,7 +6,7 @@ transition multiplies by `A` and never solves with it.
 """
 
 from contextlib import nullcontext
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -35,12 +35,12 @@ class Factor(NamedTuple):
     A scalar `scale` stands for any dimension. A trajectory multiplies it by `local`.
     """
 
-    scale: Array
-    is_valid: Array
-    weight: Array | None = None
-    dense: Array | None = None
-    basis: Array | None = None
-    stretch: Array | None = None
+    scale: Any
+    is_valid: Any
+    weight: Any = None
+    dense: Any = None
+    basis: Any = None
+    stretch: Any = None
     local: LocalScales | None = None
 
 

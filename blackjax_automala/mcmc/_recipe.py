@@ -5,14 +5,14 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from . import _random, _transition
 from ._arrays import LogDensityFn, cast_floats, namespace, standard_promotion
 from ._info import AutoMALAInfo, RejectionReason
 from ._metric import Factor, fit_to_position
 from ._position import AutoMALAState, FlatState, flatten_model, flatten_state
-from ._reparameterization import Reparameterization, reparameterize, to_chain
+from ._reparameterization import reparameterize, to_chain
 from ._trajectory import PhasePoint
 from ._transition import Checks, Move
 
@@ -22,11 +22,11 @@ class Tuning(NamedTuple):
 
     step_size: Any  # a user's scalar, and an array after `fit_tuning`
     factor: Factor
-    num_integration_steps: ArrayLike = 1.0
-    identity_probability: ArrayLike = 0.0
-    long_probability: ArrayLike = 0.0
-    frequency: ArrayLike = 0.0
-    reparameterization: Reparameterization | None = None
+    num_integration_steps: Any = 1.0
+    identity_probability: Any = 0.0
+    long_probability: Any = 0.0
+    frequency: Any = 0.0
+    reparameterization: Any = None  # a Reparameterization, or in warm-up its table
 
 
 class Noise(NamedTuple):

@@ -43,7 +43,9 @@ class Computation:
             made = {v: getattr(v.aval, "size", np.inf) for v in equation.outvars}
             # A broadcast is cheaper inside the kernel that reads it.
             is_early = read and all(v in sizes for v in read) and not equation.effects
-            if is_early and max(made.values(), default=0) <= max(map(sizes.get, read)):
+            if is_early and max(made.values(), default=0) <= max(
+                sizes[v] for v in read
+            ):
                 early.append(equation)
                 sizes |= made
             else:

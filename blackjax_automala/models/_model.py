@@ -113,7 +113,7 @@ def shaped(values: Arrays, shapes: Mapping[str, tuple[int, ...]]) -> Arrays:
     """Check the names and shapes of `initial_values`. A scalar fills its parameter."""
     if unknown := [name for name in values if name not in shapes]:
         raise ValueError(
-            f"initial_values names {unknown}, but the model's parameters are {list(shapes)}."
+            f"initial_values names {unknown}, but the parameters are {list(shapes)}."
         )
     for name, value in values.items():
         if value.shape not in ((), shapes[name]):
@@ -163,7 +163,8 @@ def over_draws(function: Callable, draws: PyTree, names: Collection[str]) -> Arr
 
 
 def are_equal(first: PyTree, second: PyTree) -> bool:
-    return jax.tree.structure(first) == jax.tree.structure(second) and all(
+    structure: Any = jax.tree.structure(first)
+    return structure == jax.tree.structure(second) and all(
         np.array_equal(a, b, equal_nan=np.asarray(a).dtype.kind == "f")
         for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
     )

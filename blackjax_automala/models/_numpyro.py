@@ -174,7 +174,7 @@ class _NumPyro(Adapter):
             return None
 
         def logdensity_fn(position: PyTree) -> Any:
-            total = 0.0
+            total: Any = 0.0
             for name, site in _latent(self._trace_at(position)).items():
                 to_support = distributions.biject_to(site["fn"].support)
                 stretch = to_support.log_abs_det_jacobian(position[name], site["value"])

@@ -80,7 +80,9 @@ class _Graph:
                 "The model's log density or deterministics draw random numbers, as a "
                 "Minibatch does. They must be functions of the parameters."
             )
-        constants = dict(zip(self._shared, map(pt.constant, self._data), strict=True))
+        constants: dict = dict(
+            zip(self._shared, map(pt.constant, self._data), strict=True)
+        )
         outputs = clone_replace(list(self._outputs.values()), replace=constants)
         graph = FunctionGraph(self._inputs, outputs, clone=True)
         checks = "local_remove_check_parameter"

@@ -236,7 +236,7 @@ class _Stan(Adapter):
     def _functions(self) -> tuple[Callable, Callable, Callable]:
         """Plain addresses spare the checks that BridgeStan's methods make at each call."""
         library, address, flag = self._bridged.stanlib, ctypes.c_void_p, ctypes.c_bool
-        kinds = {
+        kinds: dict[str, tuple] = {
             "bs_param_constrain": (ctypes.c_int, address, flag, flag, *[address] * 4),
             "bs_rng_construct": (address, ctypes.c_uint, address),
             "bs_rng_destruct": (None, address),

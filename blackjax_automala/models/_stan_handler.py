@@ -15,9 +15,10 @@ _EXTENSION, _ARGUMENTS, _RESULTS = 1, 9, 14
 _KIND, _METADATA = 1, 3
 _DTYPE, _DATA, _RANK, _DIMS = 2, 3, 4, 5
 _IS_METADATA, _FLOAT64 = 1, 12
+_intrinsic: Any = intrinsic  # callers leave out the first argument
 
 
-@intrinsic
+@_intrinsic
 def _pointer(context: Any, address: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
@@ -25,7 +26,7 @@ def _pointer(context: Any, address: Any) -> Any:
     return types.voidptr(types.int64), generate
 
 
-@intrinsic
+@_intrinsic
 def _gradient(
     context: Any, function: Any, model: Any, x: Any, value: Any, out: Any
 ) -> Any:

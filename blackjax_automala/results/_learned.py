@@ -23,8 +23,8 @@ def describe_change(table: np.ndarray | None, naming: Naming) -> Iterator[str]:
     tails = change.tails
     for group in _grouped(np.flatnonzero(tails.power > 0), variables).values():
         yield (
-            f"Warm-up reshaped the tails of {_members(group, names, variables)}: tail power "
-            f"{_span(tails.power[group])}, skew {_span(tails.skew[group])}."
+            f"Warm-up reshaped the tails of {_members(group, names, variables)}: "
+            f"tail power {_span(tails.power[group])}, skew {_span(tails.skew[group])}."
         )
 
 
@@ -35,7 +35,7 @@ def _describe_layer(
     springs = springs_at(layer, np.zeros(layer.parents.shape))
     prior, _, data = springs.weights
     powers = -(prior * layer.slopes[0] + data * layer.slopes[1]) / 2
-    shifts = sum(w * m[:-1] for w, m in zip(springs.weights, layer.means, strict=True))
+    shifts = np.einsum("sc,spc->pc", np.array(springs.weights), layer.means[:, :-1])
     shifts[0] = np.abs(shifts[0]) + np.abs(layer.bend) * layer.unit[layer.parents[0]]
     units = layer.unit[layer.parents]
     scales = np.abs(powers) * units[:2] > _LEAST_EFFECT / 20

@@ -17,8 +17,8 @@ class Naming(NamedTuple):
     is_one_based: bool = False
     rename: Callable[[str], str] = str  # from a leaf or an element of the position
 
-    def element(self, name: str, leaf: np.ndarray, flat_index: int) -> str:
-        return element_name(name, leaf.shape[2:], flat_index, self.is_one_based)
+    def element(self, name: str, leaf: np.ndarray, flat_index: int | np.integer) -> str:
+        return element_name(name, leaf.shape[2:], int(flat_index), self.is_one_based)
 
     def coordinates(self, indices: Sequence[int] | np.ndarray) -> list[str]:
         leaves = list(named_leaves(self.layout.shapes).items())

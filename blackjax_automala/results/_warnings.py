@@ -91,6 +91,10 @@ def find_problems(
     return problems
 
 
+def _needed_ess(num_chains: int) -> int:
+    return min(_ENOUGH_ESS, _ESS_PER_CHAIN * num_chains)
+
+
 def _examine(draws: dict[str, np.ndarray], naming: Naming) -> Iterator[_Element]:
     is_small = sum(leaf.size for leaf in draws.values()) <= _MAX_VALUES_IN_FULL
     for name, leaf in draws.items():
@@ -127,7 +131,7 @@ def _mixing_problems(
             "and num_samples. If it persists, look for separated modes, which "
             "sample_tempered can cross."
         )
-    needed = min(_ENOUGH_ESS, _ESS_PER_CHAIN * num_chains)
+    needed = _needed_ess(num_chains)
     by_ess = sorted(elements, key=lambda element: element.ess)
     if low := [f"{e.name} ({e.ess:.0f})" for e in by_ess if e.ess < needed]:
         yield (

@@ -63,7 +63,7 @@ class Witness(NamedTuple):
             yield from _coarse(x, naming, draws)
             if x[..., 0].size >= _LEAST_ROWS_FOR_TAILS:
                 yield from _heavy_tails(
-                    np.vstack(x), np.vstack(gradients), table, naming
+                    np.concatenate(x), np.concatenate(gradients), table, naming
                 )
 
 
@@ -116,8 +116,8 @@ def _heavy_tails(
     if (heavy := chosen[np.ma.filled(is_heavy, False)]).size:
         yield (
             f"The tails of {listed(naming.coordinates(heavy[:4]))} are so heavy that the "
-            "chains are likely to miss their far ends. Use autoHMC with reparameterize=True "
-            "and a longer num_warmup, or sample a transform with lighter tails."
+            "chains are likely to miss their far ends. Use sample with autoHMC, "
+            "reparameterize=True and a longer num_warmup, or a form with lighter tails."
         )
 
 

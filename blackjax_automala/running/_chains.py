@@ -122,7 +122,7 @@ class Chains:
         signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         if signature not in self._programs:
             noise = self._noise(range(group.stop), _noise.WARMUP, 0, 0, controls)
-            static = self.kernel, placement.is_vectorised, placement.mesh
+            static: tuple = self.kernel, placement.is_vectorised, placement.mesh
             jitted = cached_jit(_block.advance_chains, *static)
             compiled = compile_now(jitted, self._data, np.int32(0), *given, noise)
             self._programs[signature] = lambda count, *chains: compiled(

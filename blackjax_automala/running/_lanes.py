@@ -58,7 +58,9 @@ def advance(
 
     def park(state: FlatState, controls: tuple, row: Array) -> _Machine:
         zero, yes = jnp.int32(0), jnp.array(True)
-        move = _step.plan(recipe, _noise.read(recipe, row), state, *controls, zero)
+        move = _step.plan(
+            recipe, _noise.read(recipe, row), state, controls[0], controls[1], zero
+        )
         progress = _transition.begin(move)
         trial = _transition.begin_trial(move, progress)
         return _Machine(zero, state, progress, trial, yes, yes)
@@ -128,7 +130,10 @@ def _run_lanes(
     ) -> tuple[_Machine, Record, Array]:
         index = lane.step - first
         row = _noise.row(rows, index)
-        lane, record, ticks = _tick(recipe, model, row, *controls, lane, first < count)
+        tuning, phase = controls
+        lane, record, ticks = _tick(
+            recipe, model, row, tuning, phase, lane, first < count
+        )
         return lane, _step.write_row(written, record, index), ticks
 
     def tick(carry: tuple[_Machine, Record, Array]) -> tuple[_Machine, Record, Array]:

@@ -48,7 +48,7 @@ def read(recipe: Recipe, row: Array) -> Noise:
     return recipe.interpret(noise)
 
 
-def row(noise: PyTree, index: Array) -> PyTree:
+def row(noise: PyTree, index: Array | int) -> PyTree:
     return jax.tree.map(
         lambda rows: jax.lax.dynamic_index_in_dim(
             rows, index, keepdims=False, allow_negative_indices=False

@@ -103,9 +103,9 @@ def _other_cause(run: "Run", saved: Snapshot, fresh: Snapshot) -> str | None:
         ):
             return "model or data"
     latest = run.latest(saved)
-    then = np.append(latest.logdensity, given.logdensity)
+    before = np.append(latest.logdensity, given.logdensity)
     if not is_close(
-        then, np.append(run.evaluate(latest.position).logdensity, given.logdensity)
+        before, np.append(run.evaluate(latest.position).logdensity, given.logdensity)
     ):
         return "model or data"
     again = run.store.report(dispersed.position[:1], 0, 0)

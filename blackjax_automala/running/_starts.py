@@ -119,7 +119,7 @@ def _refuse(model: Model, layout: Layout, position: np.ndarray, chain: int) -> N
         layout.shapes,
     )
     try:
-        check_finite(AutoMALAState(tree, model.logdensity_fn(tree), tree))
+        check_finite(AutoMALAState(tree, jnp.asarray(model.logdensity_fn(tree)), tree))
         cause = "The log density at the starting position is not finite."
     except ValueError as error:
         cause = str(error)

@@ -84,7 +84,7 @@ class Reporter:
 
 
 class Store:
-    """`columns` holds the leaves of what is kept, those of any extras, then the statistics."""
+    """`columns` holds the kept leaves, those of any extras, and then the statistics."""
 
     def __init__(
         self, report: Reporter, num_chains: int, thinning: int, extras: PyTree
@@ -100,7 +100,7 @@ class Store:
         return available_bytes() / self._bytes
 
     def reserve(self, length: int, num_kept: int) -> None:
-        """Make room for `length` draws in new arrays, so earlier results stay as they are."""
+        """Make room for `length` draws in new arrays, so that earlier results stay."""
         num_chains = len(self.columns[0])
         if length > (most := self.most_draws()):
             raise MemoryError(

@@ -1,1 +1,1 @@
-"""Non-reversible parallel tempering: the ladder, its swaps, its spacing and the evidence."""
+"""Non-reversible parallel tempering: the ladder, swaps, spacing and evidence."""

@@ -39,7 +39,7 @@ def independent(mean: np.ndarray, scale: np.ndarray, rank: int) -> Gaussian:
 
 
 def widened(positions: np.ndarray, start: np.ndarray) -> Gaussian:
-    """Cover the draws and the start with room to spare, so that new modes widen it again."""
+    """Cover the draws and the start with room to spare, so new modes widen it again."""
     low, high = np.quantile(positions, [0.02, 0.98], axis=0)
     mean = (low + high) / 2
     scale = np.hypot(_WIDENING * (high - low) / 4, mean - start)

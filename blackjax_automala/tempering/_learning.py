@@ -219,11 +219,13 @@ def _assemble(
         whole[0, : len(rows)] = rows
         return whole
 
+    wide, fitted = jax.tree.map(lambda field: field.astype(dtype)[None], references)
     return Ladder(
         padded(betas.astype(dtype)),
         np.array([len(betas)], np.int32),
         np.array([top], np.int32),
         jax.tree.map(padded, _moves.to_tuning(moves, dtype)),
-        *jax.tree.map(lambda field: field.astype(dtype)[None], references),
+        wide,
+        fitted,
         fingerprint,
     )

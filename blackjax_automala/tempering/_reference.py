@@ -36,7 +36,8 @@ class Reference(NamedTuple):
 
 def check_draw(drawn: PyTree, position: PyTree) -> None:
     found, wanted = (jax.tree.map(np.shape, tree) for tree in (drawn, position))
-    if jax.tree.structure(drawn) != jax.tree.structure(position) or found != wanted:
+    structure: Any = jax.tree.structure(drawn)
+    if structure != jax.tree.structure(position) or found != wanted:
         raise ValueError(
             f"The reference's sample_fn gives the shapes {found}, but a position has the "
             f"shapes {wanted}."

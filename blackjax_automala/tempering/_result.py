@@ -94,6 +94,6 @@ class TemperedResult(SampleResult):
     def __repr__(self) -> str:
         return (
             f"{super().__repr__()}\nLog evidence {self.log_evidence:.3f} +/- "
-            f"{self.log_evidence_error:.2g}; {self.replicas.shape[2]} temperatures, barrier "
-            f"{self.barrier:.1f}, {self.round_trips} round trips"
+            f"{self.log_evidence_error:.2g}; {self.replicas.shape[2]} temperatures, "
+            f"barrier {self.barrier:.1f}, {self.round_trips} round trips"
         )

@@ -105,8 +105,9 @@ class TemperedRun(Run):
             problems.append(f"log_evidence is withheld: {reason}")
             value = error = np.nan
             infos = [info._replace(log_evidence=np.nan) for info in infos]
+        fields["warnings"] += tuple(problems)
         return TemperedResult(
-            **fields | {"warnings": (*fields["warnings"], *problems)},
+            **fields,
             log_evidence=float(value),
             log_evidence_error=float(error),
             legs=tuple(infos),
@@ -121,7 +122,8 @@ class TemperedRun(Run):
         )
 
     def _chains(self) -> Chains:
-        density, data, draw = None, [], None
+        density, draw = None, None
+        data: list = []
         if (prior := self._prior) is not None:
             draw = host_sampler(prior, self.layout)
             logdensity_fn = prior.logdensity_fn
@@ -181,14 +183,14 @@ def _problems(legs: list[LegInfo], evidence: _evidence.Evidence) -> Iterator[str
     if total < _LEAST_ROUND_TRIPS or first.round_trips < _LEAST_FAR_TRIPS:
         yield (
             f"Too few round trips: {total}, of which {first.round_trips} came from the "
-            f"{first.reference}, across a barrier of {first.rejection_rates.sum():.1f}. Modes "
-            "may be missing or wrongly weighted, and the evidence off by more than its "
-            "error. Raise num_warmup and num_samples or thinning, or give a reference that is "
-            "closer to the target."
+            f"{first.reference}, across a barrier of {first.rejection_rates.sum():.1f}. "
+            "Modes may be missing or wrongly weighted, and the evidence off by more than "
+            "its error. Raise num_warmup and num_samples or thinning, or give a reference "
+            "that is closer to the target."
         )
     if evidence.discord > _MAX_DISCORD:
         yield (
             f"The log evidence is {first.log_evidence:.3f} from the {first.reference}, but "
-            f"{legs[1].log_evidence:.3f} from the fitted Gaussian. Check that the reference's "
-            "density is normalised and is that of its draws, or raise num_warmup."
+            f"{legs[1].log_evidence:.3f} from the fitted Gaussian. Check that the "
+            "reference's density is normalised and fits its draws, or raise num_warmup."
         )

@@ -19,7 +19,7 @@ def tempered(beta: Any, target: Any, reference: Any) -> Any:
     )
 
 
-def log_ratio(target: Array, reference: Array) -> Array:
+def log_ratio(target: Any, reference: Any) -> Array:
     """A log density that is NaN stands for a density of zero."""
     target, reference = (
         jnp.where(jnp.isnan(x), -jnp.inf, x) for x in (target, reference)

@@ -26,7 +26,8 @@ def model(request):
         return from_numpyro(in_numpyro)
     if request.param == "stan":
         return from_stan(
-            "parameters { real<lower=0, upper=10> s; real<lower=0, upper=s> below; vector[2] free; }\n"
+            "parameters { real<lower=0, upper=10> s; real<lower=0, upper=s> below;\n"
+            "vector[2] free; }\n"
             "model { below ~ uniform(0, s); free ~ std_normal(); }"
         )
     with pm.Model():

@@ -28,7 +28,10 @@ SCHOOLS = """
 data { int J; vector[J] y; vector[J] errors; }
 parameters { real mu; real<lower=0> tau; vector[J] theta; }
 transformed parameters { real variance = square(tau); }
-model { mu ~ normal(0, 5); tau ~ cauchy(0, 5); theta ~ normal(mu, tau); y ~ normal(theta, errors); }
+model {
+  mu ~ normal(0, 5); tau ~ cauchy(0, 5);
+  theta ~ normal(mu, tau); y ~ normal(theta, errors);
+}
 generated quantities {
   real noise = normal_rng(0, 1);
   vector[J] log_lik;
@@ -98,7 +101,8 @@ def test_shapes_are_as_declared_also_in_32_bit_mode():
     code = """
     parameters { array[2] matrix[2, 3] m; simplex[3] p; real t; }
     model {
-      for (a in 1:2) for (i in 1:2) for (j in 1:3) m[a, i, j] ~ normal(100 * a + 10 * i + j, 0.01);
+      for (a in 1:2) for (i in 1:2) for (j in 1:3)
+        m[a, i, j] ~ normal(100 * a + 10 * i + j, 0.01);
       p ~ dirichlet([2, 3, 5]');
       t ~ normal(2459000.5, 0.05);
     }"""
@@ -143,7 +147,8 @@ def test_bare_kernel_on_a_bridgestan_model(x64):
 
 def test_warnings_use_stans_names():
     model = from_stan(
-        "parameters { vector[2] v; } model { v[1] ~ std_normal(); target += -square(abs(v[2]) - 30); }"
+        "parameters { vector[2] v; }\n"
+        "model { v[1] ~ std_normal(); target += -square(abs(v[2]) - 30); }"
     )
     starts = {"v": [[0, -30], [0, 30]] * 2}
     assert "R-hat is high for v[2]" in warnings_of(
@@ -160,7 +165,7 @@ def test_warnings_use_stans_names():
         (SCHOOLS, DATA | {"errors": ["a"] * 8}, "errors"),
         ("generated quantities { real x = normal_rng(0, 1); }", None, "no parameters"),
         (
-            "functions { real f(real x); } parameters { real x; } model { target += f(x); }",
+            "functions { real f(real x); } parameters { real x; } model { target += f(x);}",
             None,
             r"\bf\b",
         ),

@@ -1,4 +1,4 @@
-"""Runs that the tests start as processes of their own: python -m tests.running.child MODE ..."""
+"""Runs in processes of their own: python -m tests.running.child MODE ..."""
 
 import os
 import signal

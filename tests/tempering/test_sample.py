@@ -168,7 +168,8 @@ def counts_in_pymc():
 
 def counts_in_stan(prior="target += gamma_lpdf(rate | 2, 0.5);"):
     return from_stan(
-        f"parameters {{ real<lower=0> rate; }} model {{ {prior} target += poisson_lpmf(7 | rate); }}"
+        f"parameters {{ real<lower=0> rate; }}\n"
+        f"model {{ {prior} target += poisson_lpmf(7 | rate); }}"
     )
 
 

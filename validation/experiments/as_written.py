@@ -55,7 +55,8 @@ def _analyse(results: Results) -> Findings:
         goal(
             "Funnels and bananas cost at most 5 times a normal",
             ratios[worst] <= 5,
-            f"median {np.median(list(ratios.values())):.1f} times; at worst {ratios[worst]:.1f}: {worst[0]}, d={worst[1]}",
+            f"median {np.median(list(ratios.values())):.1f} times; "
+            f"at worst {ratios[worst]:.1f}: {worst[0]}, d={worst[1]}",
         ),
         goal(
             "Cauchy coordinates have 0.007 to 0.014 of their draws in the outer 1%",

@@ -1,4 +1,4 @@
-"""`sample` against Stan and nutpie on posteriordb's Stan programs, all at their defaults."""
+"""`sample` against Stan and nutpie on posteriordb's programs, all at their defaults."""
 
 from typing import NamedTuple
 
@@ -120,7 +120,7 @@ def _goals(scores: Scores, posteriors: list[str]) -> list[Verdict]:
         max(run["error"] for run in runs),
         z_limit(sum(len(run["means"]) for run in runs)),
     )
-    evidence = f"largest error {worst:.1f} standard errors in {len(runs)} runs, limit {limit:.1f}"
+    evidence = f"largest error {worst:.1f} in {len(runs)} runs, limit {limit:.1f}"
     verdicts.append(goal("Corpus: means match the references", worst < limit, evidence))
 
     for peer, needed in (("stan", 20), (BEST, 4)):
@@ -149,7 +149,8 @@ def _goals(scores: Scores, posteriors: list[str]) -> list[Verdict]:
             for name, (mean, error) in centred["means"].items()
             if name in twin["means"]
         ]
-        evidence = f"{', '.join(f'{x:.2f}' for x in ratios)} times; means within {max(z):.1f} standard errors"
+        evidence = ", ".join(f"{ratio:.2f}" for ratio in ratios)
+        evidence += f" times; means within {max(z):.1f} standard errors"
         statement = (
             "Corpus: a centred model agrees with its twin, at 3 times its cost or less"
         )
@@ -172,7 +173,8 @@ def _tables(results: Results, scores: Scores, posteriors: list[str]) -> list[Tab
 
     def entry(posterior: str, sampler: str) -> str:
         if score := scores[sampler].get(posterior):
-            return f"{score.cost:,.{int(score.cost < 10)}f}{' *' * (not score.has_converged)}"
+            mark = "" if score.has_converged else " *"
+            return f"{score.cost:,.{int(score.cost < 10)}f}{mark}"
         if (posterior, sampler) not in results:
             return ""
         return "cap" if results[posterior, sampler]["is_capped"] else "crash"

@@ -103,7 +103,7 @@ def _accuracy(ours: dict[str, Result]) -> list[Verdict]:
         check(
             "Tempering weights every mode correctly",
             np.abs(t).max() < limit,
-            f"{len(t)} weights; largest error {np.abs(t).max():.1f} standard errors, limit {limit:.1f}",
+            f"{len(t)} weights; largest error {np.abs(t).max():.1f}, limit {limit:.1f}",
         ),
         goal(
             "The evidence has a standard error under 0.2",
