@@ -35,12 +35,14 @@ BENCHMARKS = {
         growth.growth,
     )
 }
+_OTHER_NAMES = {"cold_call": "first_call"}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of: {', '.join(BENCHMARKS)}")
     names = parser.parse_args().names or list(BENCHMARKS)
+    names = [_OTHER_NAMES.get(name, name) for name in names]
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"Unknown benchmark {sorted(unknown)}.")
     jax.config.update("jax_enable_x64", True)
