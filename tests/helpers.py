@@ -62,13 +62,13 @@ def z_score(values, expected):
 
     A stuck chain would excuse any error by its own small ESS, so it scores infinity.
     """
-    values = np.atleast_2d(np.asarray(values, float))
+    values = np.atleast_2d(np.asarray(values, float)) - expected
     if (
         not values.std() > 0
         or not (ess := arviz.ess(values, method="mean")) >= LEAST_ESS
     ):
         return np.inf
-    return abs(values.mean() - expected) / (values.std() / np.sqrt(ess))
+    return abs(values.mean()) / (values.std() / np.sqrt(ess))
 
 
 def has_moments(values, mean, variance):

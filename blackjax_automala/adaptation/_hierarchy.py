@@ -16,7 +16,7 @@ _LEAST_CANDIDATES = 64
 _LEAST_EXPLAINED = 0.08
 # A coordinate that explains this much, summed over others, is a parent and not a child.
 _HUB = 0.7
-_LARGE_FAMILY = 8
+_LARGE_FAMILY, _VERY_LARGE, _NUM_HUBS = 8, 4096, 2
 
 
 class _Evidence(NamedTuple):
@@ -146,7 +146,34 @@ def _screen(
     )
     fit = np.sum(own * curves, 0) ** 2 / np.sum(own**2, 0) / np.sum(curves**2, 0)
     strength = np.where(bends & (strength > 0), np.fmax(strength, fit) ** 2, strength)
-    return _Evidence(parents, slopes, strength, bends)
+    evidence = _Evidence(parents, slopes, strength, bends)
+    if size > _VERY_LARGE:
+        return _with_common_parent(evidence, *signs[1], suspects)
+    return evidence
+
+
+def _with_common_parent(
+    evidence: _Evidence, y: np.ndarray, features: np.ndarray, suspects: np.ndarray
+) -> _Evidence:
+    """A parent of thousands hardly moves, so that only their sum shows it.
+
+    It takes every coordinate that has no clear parent, and the fit releases the others.
+    """
+    mean, features = np.nan_to_num(y).mean(axis=1), features[:, :_NUM_HUBS]
+    mean -= mean.mean()
+    slopes = mean @ features / np.sum(features**2, axis=0)
+    shares = np.nan_to_num(slopes * (mean @ features) / (mean @ mean))
+    if shares[best := np.argmax(shares)] < 0.2:
+        return evidence
+    hub = suspects[best]
+    is_taken = (evidence.strength < 0.6) | (evidence.parents[0] == hub)
+    is_taken[suspects[:_NUM_HUBS][shares >= 0.2]] = False
+    return _Evidence(
+        np.where(is_taken, hub, evidence.parents),
+        np.where(is_taken, [[slopes[best]], [0]], evidence.slopes),
+        np.where(is_taken, 0.5, evidence.strength),
+        evidence.bends & ~is_taken,
+    )
 
 
 def _two_best(

@@ -28,7 +28,9 @@ def nearest(family: Family, slopes: np.ndarray, means: np.ndarray) -> Plain:
     return Plain(powers * is_used[:, :2], multiples * is_used)
 
 
-def of_siblings(family: Family, own: Plain) -> tuple[Plain, np.ndarray]:
+def of_siblings(
+    family: Family, own: Plain, has_vote: np.ndarray
+) -> tuple[Plain, np.ndarray]:
     """Give each child the prior that most of its siblings have, and tell if there is one.
 
     Siblings share their first parent, or else their second, as in a horseshoe.
@@ -39,21 +41,25 @@ def of_siblings(family: Family, own: Plain) -> tuple[Plain, np.ndarray]:
     powers, multiples = own.powers.copy(), own.multiples.copy()
     is_shared = np.zeros(len(powers), bool)
     for members in groups.values():
+        if len(voters := np.compress(has_vote[members], members)) < _LEAST_SIBLINGS:
+            continue
         parents, least = (
             family.parents[members],
-            max(_LEAST_SIBLINGS, 0.4 * len(members)),
+            max(_LEAST_SIBLINGS, 0.4 * len(voters)),
         )
         # Where the data dominate, a square passes for a lower power.
-        votes = Counter(map(tuple, powers[members]))
+        votes = Counter(map(tuple, powers[voters]))
         votes.update(
             {key: 3 * count for key, count in votes.items() if abs(key[0]) == 2}
         )
         common, count = votes.most_common(1)[0]
-        if count >= least and len(members) >= _LEAST_SIBLINGS:
+        if count >= least:
             powers[members] = np.where(parents[:, :2] >= 0, common, 0)
         sums = (
             frozenset(zip(row[times != 0], times[times != 0], strict=True))
-            for row, times in zip(parents, multiples[members], strict=True)
+            for row, times in zip(
+                family.parents[voters], multiples[voters], strict=True
+            )
         )
         terms, count = Counter(sums).most_common(1)[0]
         if count >= least:

@@ -170,7 +170,9 @@ def _refit(
         is_kept = ~np.isin(draws.chains, list(donors))
         given, draws = given.where(is_kept), draws.where(is_kept)
     fit, left = _geometry.fit(draws, scale), 1.0
-    needs_search = may_map and fit.loss > (LEAST_LOSS if table is None else _EXACT)
+    # In a very large model another search costs more than a small loss does.
+    tolerated = max(_EXACT, len(scale) / 2500 - 2)
+    needs_search = may_map and fit.loss > (LEAST_LOSS if table is None else tolerated)
     is_searched = needs_search and len(draws.steps) >= _LEAST_ROWS_FOR_A_MAP
     if is_searched := is_searched and now >= pool.next_search:
         found, left = _change_of_variables.improve(table, given)

@@ -11,6 +11,7 @@ from ._family import Family
 from ._least_squares import minimise
 
 _CHILDREN_AT_ONCE = 48
+_MAX_FITTED_FREELY, _NUM_SCOUTS = 4096, 256
 # A coefficient survives if it is about twice the root of this in standard errors.
 _SPARSITY = 2.0
 _FIXED, _EXACT, _CLEAR_GAIN = 1e60, 1e-10, 0.9
@@ -35,40 +36,58 @@ class Fitted(NamedTuple):
 
 
 def fit(family: Family) -> Fitted:
-    """Minimise the Fisher divergence of each rescaled child from a standard normal.
-
-    Over a narrow range of a parent, many sums of exponentials fit almost alike. Only the
-    simplest holds further into the neck, so more freedom must clearly pay.
-    """
-    contest = _Contest(family)
-    start, every = contest.start, np.arange(len(family.values))
-    index, width = np.arange(start.shape[1]), family.offsets.shape[1] + 1
-    of_prior, of_cross, of_data = (
-        (index >= first) & (index < first + width)
-        for first in _MEANS.start + width * np.arange(3)
+    """Minimise the Fisher divergence of each rescaled child from a standard normal."""
+    if len(family.values) <= _MAX_FITTED_FREELY:
+        return _unpack(_compare_models(family).best)
+    # In a very large family a few find the prior, and the rest only try it.
+    contest, is_tried = _Contest(family), np.zeros(len(family.values), bool)
+    is_tried[:: len(is_tried) // _NUM_SCOUTS] = True
+    scouts = _compare_models(_some(family, is_tried))
+    contest.best[is_tried] = scouts.best
+    own = _plain_priors.nearest(
+        family, contest.best[:, :2], contest.best[:, contest.of_prior]
     )
-    of_second = np.isin(index, [3, 5, 7, 8]) | of_cross | of_data
+    usual, is_shared = _plain_priors.of_siblings(family, own, is_tried)
+    if (some := np.flatnonzero(is_shared)).size:
+        plain = contest.start.copy()
+        plain[:, contest.is_rounded] = _plain_priors.to_parameters(family, usual)
+        found = contest.fit(plain, some, contest.is_rounded | contest.is_held)
+        most = 2 * np.quantile(scouts.losses, 0.9) + 5 * _HARMLESS
+        is_tried |= contest.enter(found, some, most)
+    if not is_tried.all():
+        contest.best[~is_tried] = _compare_models(_some(family, ~is_tried)).best
+    return _unpack(contest.best)
+
+
+def _compare_models(family: Family) -> "_Contest":
+    """Over a narrow range of a parent, many sums of exponentials fit almost alike.
+
+    Only the simplest holds further into the neck, so more freedom must clearly pay.
+    """
+    contest, every = _Contest(family), np.arange(len(family.values))
+    start, of_second, is_held, is_rounded = (
+        contest.start,
+        contest.of_second,
+        contest.is_held,
+        contest.is_rounded,
+    )
 
     alone = start.copy()
     alone[:, :2], alone[:, 3] = family.slopes, 0
     alone[:, 4], alone[:, 5] = np.logaddexp(*start[:, _LEVELS].T), -LOG_PRECISION_LIMIT
     contest.enter(contest.fit(alone, every, of_second), every, np.inf)
     if not (rest := np.flatnonzero(contest.losses > _EXACT)).size:
-        return _unpack(contest.best)
+        return contest
 
-    # Two springs, whose means do not follow the first parent. A child whose precision falls
-    # as that parent grows is most likely centred.
-    is_held = (
-        (index >= _MEANS.start) & ((index - _MEANS.start) % width == 0)
-    ) & ~family.bends[:, None]
-    is_held |= of_cross & (family.slopes[:, :1] < 0)
     found = contest.fit(start, rest, is_held)
     is_single = ~contest.enter(found, rest, _CLEAR_GAIN * contest.losses)[:, None]
 
     # A plain prior may cost a little, and that of a child's siblings a little more.
-    free, is_rounded = contest.losses.copy(), of_prior | (index < 2)
-    own = _plain_priors.nearest(family, contest.best[:, :2], contest.best[:, of_prior])
-    usual, is_shared = _plain_priors.of_siblings(family, own)
+    free = contest.losses.copy()
+    own = _plain_priors.nearest(
+        family, contest.best[:, :2], contest.best[:, contest.of_prior]
+    )
+    usual, is_shared = _plain_priors.of_siblings(family, own, every >= 0)
     most = np.minimum(3 * free, 1.25 * free + _HARMLESS)
     most = np.where(is_shared & (free > _EXACT**0.5), 2 * free + 5 * _HARMLESS, most)
     is_plain, rounded = (
@@ -86,7 +105,7 @@ def fit(family: Family) -> Fitted:
     is_fixed = np.where(is_plain[:, None], is_rounded, is_single & of_second)
     if (rest := rest[contest.losses[rest] > _EXACT]).size:
         contest.enter(contest.prune(rest, is_fixed), rest, 1.05 * contest.losses)
-    return _unpack(contest.best)
+    return contest
 
 
 def own_terms(values: np.ndarray) -> np.ndarray:
@@ -117,6 +136,18 @@ class _Contest:
         loose[:, _LEVELS] = 1e-3
         loose[:, _BEND] = np.where(family.bends, 1e-2, _FIXED)
         loose[:, _DATA_ON_FIRST] = _FIXED
+
+        index, width = np.arange(start.shape[1]), family.offsets.shape[1] + 1
+        part, slot = np.divmod(index - _MEANS.start, width)
+        self.of_prior, self.of_second = (
+            part == 0,
+            np.isin(index, [3, 5, 7, 8]) | (part > 0),
+        )
+        self.is_rounded = self.of_prior | (index < 2)
+        # At first, no mean follows the first parent. And a child whose precision falls as
+        # that parent grows is most likely centred.
+        self.is_held = (part >= 0) & (slot == 0) & ~family.bends[:, None]
+        self.is_held |= (part == 1) & (family.slopes[:, :1] < 0)
 
     def fit(
         self, start: np.ndarray, children: np.ndarray, is_fixed: np.ndarray
@@ -165,8 +196,13 @@ class _Contest:
         return found
 
     def _residuals(self, parameters: np.ndarray, children: np.ndarray) -> tuple:
-        some = Family(*(field[children] for field in self._family))
-        return _residuals(parameters, some, self._own[children])
+        return _residuals(
+            parameters, _some(self._family, children), self._own[children]
+        )
+
+
+def _some(family: Family, children: np.ndarray) -> Family:
+    return Family(*(field[children] for field in family))
 
 
 def _in_batches(children: np.ndarray) -> list[np.ndarray]:

@@ -54,7 +54,7 @@ class _Graph:
 
     def __init__(self, model: Any, inputs: list, outputs: dict[str, Any]) -> None:
         from pytensor.compile import SharedVariable
-        from pytensor.graph.traversal import graph_inputs
+        from pytensor.graph import graph_inputs
 
         self._inputs, self._outputs, self._checks = inputs, outputs, model.check_bounds
         roots = graph_inputs(list(outputs.values()))
