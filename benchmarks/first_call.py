@@ -18,7 +18,7 @@ from validation.targets import Target, build_target
 
 from .timing import Row, seconds, with_geometric_mean
 
-_POSTERIORS, _REPEATS = ("kidiq", "garch", "arK"), 3
+_POSTERIORS, _REPEATS = ("kidiq", "garch", "arK"), 1
 
 
 def _ours(target: Target, seed: int) -> Any:

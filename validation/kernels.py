@@ -17,7 +17,6 @@ from blackjax_automala import (
     Preconditioner,
     autohmc,
     automala,
-    forward_mode,
 )
 from blackjax_automala.mcmc._reparameterization import from_table, pull
 
@@ -112,9 +111,12 @@ def _wrong_momentum(logdensity: Callable) -> SamplingAlgorithm:
 def _without_jacobian(logdensity: Callable) -> SamplingAlgorithm:
     """The same change of variables, for a density from which its Jacobian cancels."""
     change = jax.tree.map(jnp.asarray, from_table(_BAD_CHANGE))
-    return OURS["autohmc, bad change of variables"](
-        forward_mode(lambda x: logdensity(x) - pull(change, x, x)[2])
-    )
+
+    def less_volume(x: Array) -> Array:
+        fixed = jax.lax.stop_gradient(x)
+        return logdensity(x) - pull(change, fixed, fixed)[2]
+
+    return OURS["autohmc, bad change of variables"](less_volume)
 
 
 BROKEN: dict[str, Callable[..., SamplingAlgorithm]] = {
