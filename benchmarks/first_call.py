@@ -1,11 +1,13 @@
 """The wait for a first answer: 4 chains of 1,000 draws, in a new process."""
 
 import multiprocessing
+import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -18,7 +20,7 @@ from validation.targets import Target, build_target
 
 from .timing import Row, seconds, with_geometric_mean
 
-_POSTERIORS, _REPEATS = ("kidiq", "garch", "arK"), 1
+_POSTERIORS = ("kidiq", "garch", "arK")
 
 
 def _ours(target: Target, seed: int) -> Any:
@@ -68,27 +70,25 @@ def _measure(run: Callable, name: str, seed: int) -> float:
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
-    jax.config.update("jax_num_cpu_devices", 4 if run is _numpyro else 1)
     return seconds(partial(run, build_target(["posterior", name, True]), seed))
+
+
+def _in_new_process(run: Callable, name: str) -> float:
+    devices = {"JAX_NUM_CPU_DEVICES": "4" if run is _numpyro else "1"}
+    context = multiprocessing.get_context("spawn")
+    with mock.patch.dict(os.environ, devices), ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(_measure, run, name, 0).result()
 
 
 def first_call() -> list[Row]:
     """Seconds from a JAX log density to the draws, imports left out."""
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        times = [
-            [
-                [
-                    pool.submit(_measure, run, name, seed).result()
-                    for run in (_ours, _numpyro, _nutpie)
-                ]
-                for seed in range(_REPEATS)
-            ]
-            for name in _POSTERIORS
-        ]
+    times = [
+        [_in_new_process(run, name) for run in (_ours, _numpyro, _nutpie)]
+        for name in _POSTERIORS
+    ]
     rows = []
     for index, peer in enumerate(("NumPyro", "nutpie"), 1):
-        pairs = zip(_POSTERIORS, np.median(times, axis=1), strict=True)
+        pairs = zip(_POSTERIORS, times, strict=True)
         rows += with_geometric_mean(
             [
                 Row(f"{name}, {peer}", t[0], t[index], t[index] / t[0])
