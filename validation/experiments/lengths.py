@@ -1,7 +1,7 @@
 """How the paper's comparisons with NUTS depend on the length of the chains.
 
 minESS gives a stuck or biased chain at least the root of its length. So short runs flatter
-NUTS, whose cost for each minESS grows with the length while that of a sound sampler stays.
+NUTS where it misses a funnel's neck.
 """
 
 import numpy as np
