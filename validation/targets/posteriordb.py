@@ -49,7 +49,7 @@ def _linear_model(regression: _Regression, keeps_rows: bool) -> Model:
     """The position is the coefficients, then log sigma."""
     design, response, log_prior = regression
     table = np.column_stack([design, response])
-    table = table if keeps_rows else np.linalg.qr(table, mode="r")
+    table = table if keeps_rows else np.asarray(np.linalg.qr(table, mode="r"))
     inputs, outputs = table[:, :-1], table[:, -1]
 
     def logdensity(x: Array) -> Array:
