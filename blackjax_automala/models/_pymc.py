@@ -208,13 +208,13 @@ class _PyMC(Adapter):
 
     @cached_property
     def _forward(self) -> _Graph:
-        from pytensor.graph.replace import graph_replace
+        from pytensor.graph.replace import clone_replace
 
         variables = self._model.free_RVs
         inputs = [variable.type(name=variable.name) for variable in variables]
         outputs = self._forward_graph(variables)
-        swaps = dict(zip(variables, inputs, strict=True))
-        replaced = graph_replace([x + 0 for x in outputs.values()], swaps, strict=False)
+        swaps: dict = dict(zip(variables, inputs, strict=True))
+        replaced = clone_replace([x + 0 for x in outputs.values()], replace=swaps)
         return _Graph(self._model, inputs, dict(zip(outputs, replaced, strict=True)))
 
     @cached_property
