@@ -79,6 +79,10 @@ def test_structure_is_found_and_told_in_the_users_names(
     result = sample(KEY, logdensity, start)
     assert has_moments(result.draws[parent], 0, 1)
     assert note in str(result)
+    cost = cost_of(result, result.draws[parent])
+    if logdensity is two_levels and cost >= 20:
+        pytest.xfail(f"The map of two levels is not exact, and costs {cost:.0f}.")
+    assert cost < 20
 
 
 def test_cauchy_tails_get_their_share():

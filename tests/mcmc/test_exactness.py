@@ -16,7 +16,7 @@ from validation.measurements.kernel import invariance
     ],
 )
 def test_marginals_are_invariant(kernel):
-    result = invariance(0, kernel, 10_000)
+    result = invariance(0, kernel, 20_000)
     assert min(result["smallest_p"]) > P_LIMIT and min(result["moved"]) > 0.5
 
 
