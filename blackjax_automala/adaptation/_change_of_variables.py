@@ -60,9 +60,7 @@ def _search(draws: Draws, fit: Fit) -> tuple[list[Layer], Tails | None, Fit]:
     while len(layers) < min(MAX_LAYERS, best[0] + 1 + (best[2].loss > large)):
         if fit.loss < LEAST_LOSS / 2 + len(fit.misfit) / 1000:
             break
-        linear = _geometry.linear_gradients(fit.geometry, draws)
-        rows = (values[is_used] for values in (*draws[:2], linear))
-        layer = find_layer(*rows, fit.misfit)  # type: ignore[call-arg]
+        layer = find_layer(*draws.where(is_used)[:2], fit.misfit)
         if (
             layer is None
             or not (layer := _without_failures(layer, draws)).is_child.any()

@@ -121,13 +121,6 @@ def refine(found: Fit, draws: Draws) -> tuple[Geometry, float]:
     return geometry._replace(scale=geometry.scale * np.exp(widening)), extent
 
 
-def linear_gradients(geometry: Geometry, draws: Draws) -> np.ndarray:
-    """The gradients that a normal target with this covariance would have."""
-    x = centred(draws.positions, draws.chains) / geometry.scale
-    x += (x @ geometry.basis * (1 / geometry.values - 1)) @ geometry.basis.T
-    return draws.gradients - centred(draws.gradients, draws.chains) - x / geometry.scale
-
-
 def _rotate(
     geometry: Geometry, x: np.ndarray, g: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -1,31 +1,21 @@
 """Find one layer of children and their parents, from draws and gradients alone."""
 
-from typing import NamedTuple
-
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from ..mcmc._reparameterization import NUM_PARENTS, Layer
 from . import _springs
-from ._family import Family
+from ._family import LEAST_SIBLINGS, Family, group_medians, own_terms
+from ._priors import Priors, find_priors
+from ._screening import Evidence, screen
+from ._selection import NONE
+from ._springs import BEND, CROSS, DATA, PRIOR, STIFFNESS
 
-# Each coordinate is compared with every other up to this many pairs, and beyond them with
-# those that fit the metric worst. That keeps the cost linear in the dimension.
-_SCALE_PAIRS, _MEAN_PAIRS = 10**7, 10**6
-_LEAST_CANDIDATES = 64
-# A parent of the mean must explain this share of what is left of a child's gradient.
-_LEAST_EXPLAINED = 0.08
-# A coordinate that explains this much, summed over others, is a parent and not a child.
-_HUB = 0.7
-_LARGE_FAMILY, _VERY_LARGE, _NUM_HUBS = 8, 4096, 2
-
-
-class _Evidence(NamedTuple):
-    """For each coordinate, the two others that best predict its precision."""
-
-    parents: np.ndarray
-    slopes: np.ndarray
-    strength: np.ndarray  # the share of variance that the first explains; 0 for chance
-    bends: np.ndarray  # whether the first moves its mean, by its square, instead
+# A parent matters if the squares of its children's slopes add up to this.
+_LEAST_EFFECT = 0.1
+# A parent of fewer children is believed only if its slope is this steep.
+_LEAST_OWN_SLOPE = 0.7
+_NUM_POLISHES, _WINDOW = 2, 11
 
 
 def standardise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -35,324 +25,201 @@ def standardise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def find_layer(
-    x: np.ndarray, gradients: np.ndarray, linear: np.ndarray, misfit: np.ndarray
+    x: np.ndarray, gradients: np.ndarray, misfit: np.ndarray
 ) -> Layer | None:
-    """`linear` holds the gradients that the metric predicts, and `misfit` its failure."""
+    """`misfit` tells how badly the metric fits each coordinate."""
     centre, unit = standardise(x)
-    z, g = (x - centre) / unit, gradients * unit
+    z, g = ((x - centre) / unit).T.copy(), (gradients * unit).T.copy()
     # A coordinate is the more global, the more the others pin it down.
-    rank = np.median(np.abs(g), axis=0)
-    suspects = np.argsort(-np.maximum(_ranks(rank), _ranks(misfit)), kind="stable")
-    evidence = _screen(
-        z, g, linear * unit, centre, unit, _first(suspects, _SCALE_PAIRS)
-    )
-    evidence = _with_siblings(evidence)
-    children = _choose_children(evidence, z.shape[1])
+    pinning = np.abs(g).mean(axis=1)
+    suspects = np.argsort(-np.maximum(_ranks(pinning), _ranks(misfit)), kind="stable")
+    evidence = _as_siblings(screen(z, g, -centre / unit, unit, suspects))
+    children = _candidates(evidence)
     if not children.size:
         return None
-
-    evidence = _with_shared_parent(evidence, children)
-    suspects = _first(suspects, _MEAN_PAIRS)
-    picks, gains = _mean_parents(z, g, evidence, children, suspects, 2, rank)
-    votes = np.bincount(picks.ravel(), gains.ravel() ** 2, len(unit))
-    children = children[votes[children] < _HUB]
-    if not children.size:
-        return None
-    suspects = np.setdiff1d(suspects, children)
-    picks, gains = _mean_parents(z, g, evidence, children, suspects, NUM_PARENTS - 2)
-
-    scale_parents = evidence.parents[:, children]
-    _share_mean_parent(picks, gains, scale_parents[0])
-    has_second = (evidence.slopes[1, children] != 0) & ~np.isin(
-        scale_parents[1], children
-    )
-    is_used = np.vstack([np.ones_like(has_second), has_second, gains > 0])
-    parents = np.where(is_used, np.vstack([scale_parents, picks]), scale_parents[0])
-    width = max(2, np.flatnonzero(is_used.any(axis=1))[-1] + 1)
-    parents, is_used = parents[:width], is_used[:width]
-    members = np.vstack([parents, children])
+    parents = _slots(evidence, children)
+    members = np.column_stack([parents, children])
     family = Family(
-        np.ascontiguousarray(z[:, children].T),
-        np.ascontiguousarray(g[:, children].T),
-        z.T[parents.T] * is_used.T[..., None],
-        (evidence.slopes[:, children] * is_used[:2]).T,
-        2 * unit[parents[:2]].T,
+        z[children],
+        g[children],
+        own_terms(z[children]),
+        z[parents] * (parents != NONE)[..., None],
+        parents,
+        evidence.slopes[children],
         evidence.bends[children],
-        np.where(is_used, parents, -1).T,
-        (unit[members] / unit[children]).T,
-        -(centre / unit)[members].T,
+        _groups(parents),
+        unit[members],
+        -(centre / unit)[members],
     )
-    return _as_layer(_springs.fit(family), children, parents, is_used, centre, unit)
+    priors = find_priors(family)
+    chosen = _compatible(children, family, priors)
+    if not chosen.size:
+        return None
+    priors = Priors(*(field[chosen] for field in priors))
+    parents, found = _polished(children[chosen], family.where(chosen), priors)
+    return _as_layer(found, children[chosen], parents, centre, unit)
 
 
-def _screen(
-    z: np.ndarray,
-    g: np.ndarray,
-    linear: np.ndarray,
-    centre: np.ndarray,
-    unit: np.ndarray,
-    suspects: np.ndarray,
-) -> _Evidence:
-    """Regress four signs of a hierarchy on each suspect, and keep the clearest.
+def _as_siblings(evidence: Evidence) -> Evidence:
+    """Put the parent with the greater effect first, and agree on the second."""
+    parents, slopes = evidence.parents, evidence.slopes
+    is_shared = np.bincount(parents.ravel() + 1)[parents + 1] >= LEAST_SIBLINGS
+    is_own = ~is_shared & (np.abs(slopes) > _LEAST_OWN_SLOPE)
+    signed, total = (
+        np.bincount(parents.ravel() + 1, (x * np.abs(slopes)).ravel())[parents + 1]
+        for x in (slopes, 1)
+    )
+    effects = np.where(parents == NONE, -np.inf, np.nan_to_num(slopes * signed / total))
+    effects *= np.where(is_shared, 1, np.where(is_own, 100, 0.1))
+    order = np.argsort(-effects, axis=1, kind="stable")
+    parents, slopes, is_own = (
+        np.take_along_axis(field, order, axis=1) for field in (parents, slopes, is_own)
+    )
+    for hub in np.flatnonzero(np.bincount(parents[:, 0] + 1)[1:] >= _WINDOW / 2):
+        is_member = parents[:, 0] == hub
+        is_amid = uniform_filter1d(1.0 * is_member, _WINDOW) > 0.6
+        joins = is_amid & ~is_member & ~is_own[:, 0] & ~evidence.bends
+        joins[hub] = False
+        parents[joins], slopes[joins] = (
+            (hub, NONE),
+            (np.median(slopes[is_member, 0]), 0),
+        )
+    keys = np.where(is_own[:, 0], len(parents), parents[:, 0]) + 1
+    for key in np.flatnonzero(np.bincount(keys)[1:] >= LEAST_SIBLINGS) + 1:
+        members = np.flatnonzero(keys == key)
+        counts = np.bincount(parents[members, 1] + 1, minlength=2)[1:]
+        usual = np.argmax(counts) if 3 * counts.max() >= len(members) else NONE
+        is_usual = parents[members, 1] == usual
+        others = members[~is_usual & ~is_own[members, 1]]
+        parents[others, 1] = np.where(
+            (parents[others, 0] == usual) | (others == usual), NONE, usual
+        )
+        slopes[others, 1] = (
+            np.median(slopes[members[is_usual], 1]) if usual != NONE else 0
+        )
+    return evidence._replace(parents=parents, slopes=slopes * (parents != NONE))
 
-    The log magnitude of a gradient shows a strong funnel. Its excess over the linear
-    prediction shows a weak one, and what that prediction leaves shows a bend. A child's
-    distance from zero shows a shrinkage prior, however noisy the data make its gradient.
+
+def _candidates(evidence: Evidence) -> np.ndarray:
+    """Those with a parent that matters. Noise gives slopes of both signs."""
+    first = evidence.parents[:, 0] + 1
+    typical = group_medians(evidence.slopes[:, 0], first)
+    effects = np.bincount(first, typical**2 + evidence.bends)[first]
+    is_steep = np.abs(evidence.slopes[:, 0]) > _LEAST_OWN_SLOPE
+    is_shared = np.bincount(first)[first] >= LEAST_SIBLINGS
+    matters = effects > np.where(is_shared, _LEAST_EFFECT, 2 * _LEAST_EFFECT)
+    return np.flatnonzero((first > 0) & (matters | is_steep))
+
+
+def _slots(evidence: Evidence, children: np.ndarray) -> np.ndarray:
+    """The scale parents, and then the other neighbours. A few children lose their last."""
+    parents, near = evidence.parents[children], evidence.neighbours[children]
+    is_unused = (near == NONE) | np.any(near[..., None] == parents[:, None], axis=2)
+    order = np.argsort(is_unused, axis=1, kind="stable")
+    near = np.take_along_axis(np.where(is_unused, NONE, near), order, axis=1)
+    width = np.quantile(np.sum(~is_unused, axis=1), 0.99, method="higher")
+    return np.hstack([parents, near[:, :width]])
+
+
+def _groups(parents: np.ndarray) -> np.ndarray:
+    """Siblings have the same scale parents, but for any that is a child's own."""
+    scales = parents[:, :2] + 1
+    is_shared = np.bincount(scales.ravel())[scales] >= LEAST_SIBLINGS
+    keys = np.where(is_shared | (scales == 0), scales, -1)
+    is_alone = np.all(keys <= 0, axis=1)
+    keys[is_alone, 0] = -2 - np.flatnonzero(is_alone)
+    return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+
+
+def _compatible(children: np.ndarray, family: Family, priors: Priors) -> np.ndarray:
+    """Choose children, the best fitted first, of which none is needed by another.
+
+    Along a random walk that takes about every other one, and the next layer does so again.
     """
-    count, size = z.shape
-    features = np.clip(z[:, suspects], -4, 4)
-    features -= features.mean(axis=0)
-    own = _springs.own_terms(z.T)
-    residuals = (g - linear).T
-    for term in own.swapaxes(0, 1):
-        residuals -= term * (np.sum(term * residuals, 1) / np.sum(term**2, 1))[:, None]
-    excess = residuals.T * linear / np.mean(linear**2, axis=0)
-    limit = 5 * np.abs(excess).mean(axis=0)
-    squares = features**2 - np.mean(features**2, axis=0)
-    squares -= features * np.sum(squares * features, 0) / np.sum(features**2, 0)
-    signs = (
-        (2 * np.log(np.abs(g) + 1e-150), features),
-        (np.clip(excess, -limit, limit), features),
-        (g - linear, squares),
-        (
-            -2
-            * np.log(np.abs(z + centre / unit) + 1e-150)
-            * (np.abs(centre) < 2 * unit),
-            features,
-        ),
+    parents, pulls, loss = family.parents, np.abs(priors.mean[:, 1:]), priors.loss
+    size = max(parents.max(), children.max()) + 2
+    pulled = np.bincount(parents[pulls > 0] + 1, minlength=size)[parents + 1]
+    is_needed = pulls > np.where(pulled > 2 * parents.shape[1], 0, 0.1)
+    num_needed = is_needed[:, 1:].sum(axis=1)
+    is_needed[:, 0] = True
+    is_needed[:, 1] |= np.abs(family.slopes[:, 1]) > _LEAST_OWN_SLOPE
+    # A parent also feels its children's springs, but it has many and they fit it poorly.
+    followers = np.bincount(parents.ravel() + 1, minlength=size)[children + 1]
+    is_hub = (loss > 4 * np.median(loss) + 0.01) & (
+        followers > 2 * np.median(followers)
     )
-    chance = 1.5 * (2 * np.log(len(suspects)) + 6) / count
-    found = [_two_best(y, h, suspects, chance) for y, h in signs]
-    parents, slopes, strengths = (np.array(field) for field in zip(*found, strict=True))
-    power = np.abs(slopes[3, 0]) / (2 * unit[parents[3, 0]])
-    strengths[3] *= (power > 0.5) & (power < 1.3)
-    # The excess saturates where the magnitude is clear, and then gives too small a slope.
-    is_clear = (strengths[0] > 0.25) & (strengths[0] > strengths[2])
-    kind = np.where(
-        is_clear, 0, np.argmax(strengths * [[1], [1], [0.6], [0.5]], axis=0)
+    is_hub |= num_needed > np.median(num_needed) + 1
+    is_hub &= (followers >= LEAST_SIBLINGS) | (num_needed > NUM_PARENTS - 3)
+    is_hub |= np.bincount(parents[:, 0], minlength=size)[children] >= LEAST_SIBLINGS
+    is_sound = np.isfinite(priors.coefficients).all(axis=1) & (loss < 1e3) & ~is_hub
+    a, b = priors.coefficients[:, STIFFNESS].T
+    is_sound &= family.bends | (
+        a * np.exp(2 * np.abs(priors.coefficients[:, 0])) > 1e-3 * b
     )
-    index, bends = np.arange(size), kind == 2
-    slopes = np.where(bends, 0, slopes[kind, :, index].T)
-    # A child also seems to bend its parent's mean, but less exactly than a true bend does.
-    parents, strength = parents[kind, :, index].T, strengths[kind, index]
-    curves = squares[
-        :, np.argsort(suspects)[np.searchsorted(np.sort(suspects), parents[0])]
-    ]
-    own = z - z.mean(axis=0)
-    own -= (
-        z[:, parents[0]]
-        * np.sum(own * z[:, parents[0]], 0)
-        / np.sum(z[:, parents[0]] ** 2, 0)
-    )
-    fit = np.sum(own * curves, 0) ** 2 / np.sum(own**2, 0) / np.sum(curves**2, 0)
-    strength = np.where(bends & (strength > 0), np.fmax(strength, fit) ** 2, strength)
-    evidence = _Evidence(parents, slopes, strength, bends)
-    if size > _VERY_LARGE:
-        return _with_common_parent(evidence, *signs[1], suspects)
-    return evidence
+    reach = np.where(family.bends, 0.3, np.maximum(family.slopes[:, 0] ** 2, 0.1))
+    order = np.argsort(loss / reach, kind="stable")
+    chosen, taken, needed = [], set(), set()
+    for index in order[is_sound[order]]:
+        needs = parents[index, is_needed[index]].tolist()
+        if children[index] not in needed and taken.isdisjoint(needs):
+            chosen.append(index)
+            taken.add(children[index])
+            needed.update(needs)
+    return np.sort(np.array(chosen, int))
 
 
-def _with_common_parent(
-    evidence: _Evidence, y: np.ndarray, features: np.ndarray, suspects: np.ndarray
-) -> _Evidence:
-    """A parent of thousands hardly moves, so that only their sum shows it.
-
-    It takes every coordinate that has no clear parent, and the fit releases the others.
-    """
-    mean, features = np.nan_to_num(y).mean(axis=1), features[:, :_NUM_HUBS]
-    mean -= mean.mean()
-    slopes = mean @ features / np.sum(features**2, axis=0)
-    shares = np.nan_to_num(slopes * (mean @ features) / (mean @ mean))
-    if shares[best := np.argmax(shares)] < 0.2:
-        return evidence
-    hub = suspects[best]
-    is_taken = (evidence.strength < 0.6) | (evidence.parents[0] == hub)
-    is_taken[suspects[:_NUM_HUBS][shares >= 0.2]] = False
-    return _Evidence(
-        np.where(is_taken, hub, evidence.parents),
-        np.where(is_taken, [[slopes[best]], [0]], evidence.slopes),
-        np.where(is_taken, 0.5, evidence.strength),
-        evidence.bends & ~is_taken,
-    )
-
-
-def _two_best(
-    y: np.ndarray, features: np.ndarray, suspects: np.ndarray, chance: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Forward selection of two features for each column of `y`."""
-    y = np.nan_to_num(y - y.mean(axis=0), posinf=0, neginf=0)
-    lengths = np.linalg.norm(y, axis=0) + 1e-150
-    norms = np.linalg.norm(features, axis=0)
-    h = np.nan_to_num(features / norms).astype(np.float32)
-    cross = (y / lengths).astype(np.float32).T @ h
-    cross[suspects, np.arange(len(suspects))] = 0
-    index, first = np.arange(len(cross)), np.argmax(np.abs(cross), axis=1)
-    # A parent of many needs less evidence from each.
-    is_sure = cross[index, first] ** 2 > chance
-    is_known = np.bincount(first[is_sure], minlength=len(suspects)) >= 3
-    least = np.where(is_known, chance / 4, chance).astype(np.float32)
-    first = np.argmax(cross**2 / least, axis=1)
-    alone = cross[index, first]
-    strength = np.where(alone**2 > least[first], alone**2, 0)
-
-    chosen, inverse = np.unique(first, return_inverse=True)
-    overlap = (h[:, chosen].T @ h)[inverse]
-    room = np.maximum(1 - overlap**2, 0.05)
-    added = cross - overlap * alone[:, None]
-    added[suspects, np.arange(len(suspects))] = 0
-    # Much weak evidence for one second parent adds up.
-    totals = np.sum(added[is_sure], axis=0) ** 2 * ~is_sure[suspects]
-    is_shared = (totals == totals.max()) & (totals > 2 * chance * is_sure.sum())
-    least = np.where(is_shared, chance / 8, chance).astype(np.float32)
-    second = np.argmax(added**2 / room / least, axis=1)
-    added, room, overlap = (rows[index, second] for rows in (added, room, overlap))
-    slope = np.where(added**2 / room > least[second] * (1 - alone**2), added / room, 0)
-    slopes = (
-        np.array([alone - overlap * slope, slope]) * lengths / norms[[first, second]]
-    )
-    return suspects[[first, second]], np.nan_to_num(slopes), strength
-
-
-def _with_siblings(evidence: _Evidence) -> _Evidence:
-    """A coordinate with no evidence of its own tries the nearest large family.
-
-    The more children a parent has, the less it moves, and the less each of them shows.
-    """
-    first, is_found = evidence.parents[0], evidence.strength > 0
-    sizes = np.bincount(first[is_found], minlength=len(first))
-    members = np.flatnonzero(is_found & (sizes[first] >= _LARGE_FAMILY))
-    if not members.size:
-        return evidence
-    index, is_open = np.arange(len(first)), ~is_found & (sizes == 0)
-    nearest = members[np.searchsorted((members[1:] + members[:-1]) / 2, index)]
-    is_open &= evidence.parents[1, nearest] != index
-    adopted = _Evidence(
-        *(field[..., np.where(is_open, nearest, index)] for field in evidence)
-    )
-    return adopted._replace(strength=np.where(is_open, 1e-6, evidence.strength))
-
-
-def _choose_children(evidence: _Evidence, size: int) -> np.ndarray:
-    """A coordinate that could be either takes the role with the stronger evidence."""
-    strength, first = evidence.strength, evidence.parents[0]
-    # The lowest children go first, so a parent yields more readily to a third coordinate.
-    weights = np.where(first[first] == np.arange(size), 1, 4)
-    as_second = np.bincount(
-        evidence.parents[1], (evidence.slopes[1] != 0) & (strength > 0), size
-    )
-    is_child = (strength**2 > np.bincount(first, weights * strength**2, size)) & (
-        as_second < 3
-    )
-    return np.flatnonzero(is_child & ~is_child[first])
-
-
-def _with_shared_parent(evidence: _Evidence, children: np.ndarray) -> _Evidence:
-    """Offer the commonest second parent, such as a global scale, to the others."""
-    parents, slopes = evidence.parents.copy(), evidence.slopes.copy()
-    is_found = slopes[1, children] != 0
-    counts = np.bincount(parents[1, children[is_found]], minlength=1)
-    if counts[shared := np.argmax(counts)] >= 3:
-        having = children[is_found & (parents[1, children] == shared)]
-        if counts[shared] > len(children) / 2:
-            is_found &= counts[parents[1, children] * is_found] >= 3
-        lacking = children[~is_found & (parents[0, children] != shared)]
-        parents[1, lacking], slopes[1, lacking] = shared, np.median(slopes[1, having])
-    return evidence._replace(parents=parents, slopes=slopes)
-
-
-def _mean_parents(
-    z: np.ndarray,
-    g: np.ndarray,
-    evidence: _Evidence,
-    children: np.ndarray,
-    suspects: np.ndarray,
-    count: int,
-    rank: np.ndarray | None = None,
+def _polished(
+    children: np.ndarray, family: Family, priors: Priors
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Forward selection, with each row weighted as the child's precision suggests.
+    """Fit the data's spring again, with only the parents that a layer can hold."""
+    found, is_zero, mean, _ = priors
+    is_usable = (family.parents != NONE) & ~np.isin(family.parents, children)
+    slots = np.arange(is_usable.shape[1])
+    ranks = np.where(is_usable, 3 - (mean[:, 1:] != 0), 4)
+    ranks[:, 0], ranks[is_usable[:, 1], 1] = 0, 1
+    width = np.clip(is_usable.sum(axis=1).max(), 2, min(NUM_PARENTS, len(slots)))
+    order = np.argsort(ranks, axis=1, kind="stable")[:, :width]
 
-    Gives the parents and the share that each explains, with the axes (slot, child). With
-    `rank`, a parent must outrank its child.
-    """
-    picks, gains = (
-        np.zeros((count, len(children)), int),
-        np.zeros((count, len(children))),
-    )
-    if not suspects.size:
-        return picks, gains
-    first, second = (z[:, parents[children]] for parents in evidence.parents)
-    slopes = evidence.slopes[:, children]
-    root = np.exp(np.clip(slopes[0] * first + slopes[1] * second, -40, 40) / 2)
-    h, left = z[:, suspects], g[:, children] / root
-    basis: list[np.ndarray] = []
-    room = (root**2).T @ h**2
-    floor, index = 1e-9 * room, np.arange(len(children))
-    is_barred = suspects == children[:, None]
-    if rank is not None:
-        is_barred |= rank[suspects] < rank[children, None]
+    def pick(field: np.ndarray) -> np.ndarray:
+        return field[np.arange(len(order))[:, None], order]
 
-    def take(column: np.ndarray) -> None:
-        nonlocal left, room
-        before = np.linalg.norm(column, axis=0)
-        for other in basis:
-            column = column - other * np.einsum("nc,nc->c", other, column)
-        norm = np.linalg.norm(column, axis=0)
-        basis.append(np.where(norm > 1e-7 * before, column / norm, 0))
-        left = left - basis[-1] * np.einsum("nc,nc->c", basis[-1], left)
-        room = room - (basis[-1] * root).T.dot(h) ** 2
+    found[:, 1:3] *= is_usable[:, 1:2]
+    is_usable, first = pick(is_usable), PRIOR.start + 3
+    parents = np.where(is_usable, pick(family.parents), NONE)
+    family = family._replace(offsets=pick(family.offsets) * is_usable[..., None])
+    mean = np.column_stack([mean[:, 0], pick(mean[:, 1:]) * is_usable])
+    means = pick(found[:, first:].reshape(len(found), -1, 3)) * is_usable[..., None]
+    found = np.hstack([found[:, :first], means.reshape(len(found), -1)])
+    is_zero = is_zero[:, : found.shape[1]].copy()
 
-    own, bend = z[:, children], first**2 * evidence.bends[children]
-    for column in (root, root * own, root * first, root * bend):
-        take(column)
-    for column in (1 / root, own / root, root * second * (slopes[1] != 0)):
-        take(column)
-    least = max(_LEAST_EXPLAINED, 3 * np.log(len(suspects) + 5) / len(z))
-    is_open, total = (
-        np.ones(len(children), bool),
-        np.sum(g[:, children] ** 2 / root**2, 0),
-    )
-    for slot in range(count):
-        explained = ((left * root).T @ h) ** 2 / np.where(room > floor, room, np.inf)
-        best = np.argmax(np.where(is_barred, 0, explained), axis=1)
-        squares = np.sum(left**2, axis=0)
-        share = np.where(is_barred[index, best], 0, explained[index, best] / squares)
-        is_open &= (share > least) & (squares > 1e-12 * total)
-        if not is_open.any():
-            break
-        picks[slot], gains[slot] = suspects[best], np.where(is_open, share, 0)
-        take(root * h[:, best])
-    return picks, gains
-
-
-def _share_mean_parent(
-    picks: np.ndarray, gains: np.ndarray, firsts: np.ndarray
-) -> None:
-    """In place, give all siblings the parent that most have, in a free slot or the last."""
-    for first in np.flatnonzero(np.bincount(firsts) >= 3):
-        members = np.flatnonzero(firsts == first)
-        is_used = gains[:, members] > 0
-        counts = np.bincount(picks[:, members][is_used], minlength=1)
-        if counts[shared := np.argmax(counts)] >= len(members) / 2:
-            lacking = members[~np.any(is_used & (picks[:, members] == shared), axis=0)]
-            slots = np.minimum(np.sum(gains[:, lacking] > 0, axis=0), len(picks) - 1)
-            picks[slots, lacking], gains[slots, lacking] = shared, _LEAST_EXPLAINED
+    for _ in range(_NUM_POLISHES):
+        equations = _springs.linearise(family, found)
+        found, _, variances = _springs.solve(equations, is_zero, mean, DATA)
+    errors = variances * equations.loss_at(found)[:, None] / family.values.shape[1]
+    is_zero[:, DATA][:, 1:] = ~(found[:, DATA] ** 2 > 4 * errors)[:, 1:]
+    return parents, _springs.solve(equations, is_zero, mean).coefficients
 
 
 def _as_layer(
-    fitted: _springs.Fitted,
+    found: np.ndarray,
     children: np.ndarray,
     parents: np.ndarray,
-    is_used: np.ndarray,
     centre: np.ndarray,
     unit: np.ndarray,
 ) -> Layer:
-    per_unit = is_used / unit[parents]
+    """Leave standard units for the user's."""
+    is_used = parents.T != NONE
+    parents = np.where(is_used, parents.T, parents[:, 0])
+    per_unit, (a, b) = is_used / unit[parents], found[:, STIFFNESS].T
+    pulls = np.array(
+        [found[:, PRIOR].T / a, found[:, CROSS].T / a**0.5, found[:, DATA].T / b]
+    )
     fields = (
         parents,
-        fitted.slopes * per_unit[:2],
-        fitted.levels,
-        fitted.means * np.vstack([per_unit, np.ones(len(children))]),
-        fitted.bend * per_unit[0] ** 2,
+        np.array([found.T[:2], [0 * a, found[:, 2]]]) * per_unit[:2],
+        np.log([a, b]),
+        np.concatenate([pulls[:, 1:] * per_unit, pulls[:, :1]], axis=1),
+        found[:, BEND] * per_unit[0] ** 2,
     )
 
     def spread(field: np.ndarray) -> np.ndarray:
@@ -367,7 +234,3 @@ def _as_layer(
 
 def _ranks(values: np.ndarray) -> np.ndarray:
     return np.argsort(np.argsort(values))
-
-
-def _first(suspects: np.ndarray, num_pairs: int) -> np.ndarray:
-    return suspects[: max(_LEAST_CANDIDATES, num_pairs // len(suspects))]
