@@ -6,8 +6,16 @@ from functools import partial
 import numpy as np
 
 from ..mcmc import _reparameterization
-from ..mcmc._reparameterization import MAX_LAYERS, Layer, Tails, pull_layer, pull_tails
+from ..mcmc._reparameterization import (
+    MAX_LAYERS,
+    NUM_SCALE_PARENTS,
+    Layer,
+    Tails,
+    pull_layer,
+    pull_tails,
+)
 from . import _geometry
+from ._family import LEAST_SIBLINGS
 from ._geometry import Fit
 from ._hierarchy import find_layer
 from ._history import Draws
@@ -19,7 +27,7 @@ _MAX_ROWS, _MAX_VALUES, _LEAST_ROWS = 400, 3 * 10**5, 128
 _VALUES_AT_ONCE = 2**13
 # A first map must bring the loss down to this share, and each part of it to the next.
 _FIRST_GAIN, _FURTHER_GAIN = 0.6, 0.9
-_LEAST_GAIN, _LARGE_LOSS = 0.15, 4.0
+_LAYER_GAIN, _LEAST_GAIN, _LARGE_LOSS = 0.75, 0.15, 4.0
 
 
 def pulled(table: np.ndarray | None, draws: Draws) -> Draws:
@@ -70,7 +78,7 @@ def _search(draws: Draws, fit: Fit) -> tuple[list[Layer], Tails | None, Fit]:
         draws = draws._replace(positions=u, gradients=gradients)
         layers.append(layer)
         fit = _fit(draws)
-        if fit.loss < _FURTHER_GAIN * best[2].loss - _LEAST_GAIN:
+        if fit.loss < (_LAYER_GAIN if best[0] else _FURTHER_GAIN) * best[2].loss - _LEAST_GAIN:
             best = len(layers), draws, fit
     count, draws, fit = best
     tails = find_tails(*draws[:2], draws.is_held_out, fit.misfit)
@@ -83,13 +91,20 @@ def _search(draws: Draws, fit: Fit) -> tuple[list[Layer], Tails | None, Fit]:
 
 
 def _without_failures(layer: Layer, draws: Draws) -> Layer:
-    """Release the children that fit held-out rows worse than a constant scale does."""
+    """Release the children that fit held-out rows worse than a constant scale does.
+
+    One without siblings may have been found by chance, and has to fit better.
+    """
     x, g = draws.where(draws.is_held_out)[:2]
     u, gradients, _ = pull_layer(layer, x, g)
     x = x - x.mean(axis=0)
     scale = np.sqrt(np.abs(x).mean(axis=0) / np.abs(g).mean(axis=0))
     plain = np.abs(x / scale + g * scale).mean(axis=0)
-    is_child = layer.is_child & (np.abs(u + gradients).mean(axis=0) < 1.1 * plain + 0.1)
+    scales = layer.parents[:NUM_SCALE_PARENTS]
+    counts = np.bincount(scales[:, layer.is_child].ravel(), minlength=len(plain))
+    is_alone = counts[scales].max(axis=0) < 2 * LEAST_SIBLINGS - 1
+    limit = np.where(is_alone, 0.9 * plain, 1.1 * plain + 0.1)
+    is_child = layer.is_child & (np.abs(u + gradients).mean(axis=0) < limit)
     numbers = (np.where(is_child, field, 0) for field in layer[4:])
     return Layer(is_child, layer.parents * is_child, layer.centre, layer.unit, *numbers)
 

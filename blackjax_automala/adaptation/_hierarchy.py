@@ -1,7 +1,6 @@
 """Find one layer of children and their parents, from draws and gradients alone."""
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from ..mcmc._reparameterization import NUM_PARENTS, Layer
 from . import _springs
@@ -9,13 +8,12 @@ from ._family import LEAST_SIBLINGS, Family, group_medians, own_terms
 from ._priors import Priors, find_priors
 from ._screening import Evidence, screen
 from ._selection import NONE
+from ._siblings import LEAST_OWN_SLOPE, agree
 from ._springs import BEND, CROSS, DATA, PRIOR, STIFFNESS
 
 # A parent matters if the squares of its children's slopes add up to this.
-_LEAST_EFFECT = 0.1
-# A parent of fewer children is believed only if its slope is this steep.
-_LEAST_OWN_SLOPE = 0.7
-_NUM_POLISHES, _WINDOW = 2, 11
+_LEAST_EFFECT, _LEAST_OWN_EFFECT = 0.03, 0.2
+_NUM_POLISHES = 2
 
 
 def standardise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +31,7 @@ def find_layer(
     # A coordinate is the more global, the more the others pin it down.
     pinning = np.abs(g).mean(axis=1)
     suspects = np.argsort(-np.maximum(_ranks(pinning), _ranks(misfit)), kind="stable")
-    evidence = _as_siblings(screen(z, g, -centre / unit, unit, suspects))
+    evidence = agree(screen(z, g, -centre / unit, unit, suspects))
     children = _candidates(evidence)
     if not children.size:
         return None
@@ -60,54 +58,14 @@ def find_layer(
     return _as_layer(found, children[chosen], parents, centre, unit)
 
 
-def _as_siblings(evidence: Evidence) -> Evidence:
-    """Put the parent with the greater effect first, and agree on the second."""
-    parents, slopes = evidence.parents, evidence.slopes
-    is_shared = np.bincount(parents.ravel() + 1)[parents + 1] >= LEAST_SIBLINGS
-    is_own = ~is_shared & (np.abs(slopes) > _LEAST_OWN_SLOPE)
-    signed, total = (
-        np.bincount(parents.ravel() + 1, (x * np.abs(slopes)).ravel())[parents + 1]
-        for x in (slopes, 1)
-    )
-    effects = np.where(parents == NONE, -np.inf, np.nan_to_num(slopes * signed / total))
-    effects *= np.where(is_shared, 1, np.where(is_own, 100, 0.1))
-    order = np.argsort(-effects, axis=1, kind="stable")
-    parents, slopes, is_own = (
-        np.take_along_axis(field, order, axis=1) for field in (parents, slopes, is_own)
-    )
-    for hub in np.flatnonzero(np.bincount(parents[:, 0] + 1)[1:] >= _WINDOW / 2):
-        is_member = parents[:, 0] == hub
-        is_amid = uniform_filter1d(1.0 * is_member, _WINDOW) > 0.6
-        joins = is_amid & ~is_member & ~is_own[:, 0] & ~evidence.bends
-        joins[hub] = False
-        parents[joins], slopes[joins] = (
-            (hub, NONE),
-            (np.median(slopes[is_member, 0]), 0),
-        )
-    keys = np.where(is_own[:, 0], len(parents), parents[:, 0]) + 1
-    for key in np.flatnonzero(np.bincount(keys)[1:] >= LEAST_SIBLINGS) + 1:
-        members = np.flatnonzero(keys == key)
-        counts = np.bincount(parents[members, 1] + 1, minlength=2)[1:]
-        usual = np.argmax(counts) if 3 * counts.max() >= len(members) else NONE
-        is_usual = parents[members, 1] == usual
-        others = members[~is_usual & ~is_own[members, 1]]
-        parents[others, 1] = np.where(
-            (parents[others, 0] == usual) | (others == usual), NONE, usual
-        )
-        slopes[others, 1] = (
-            np.median(slopes[members[is_usual], 1]) if usual != NONE else 0
-        )
-    return evidence._replace(parents=parents, slopes=slopes * (parents != NONE))
-
-
 def _candidates(evidence: Evidence) -> np.ndarray:
     """Those with a parent that matters. Noise gives slopes of both signs."""
     first = evidence.parents[:, 0] + 1
     typical = group_medians(evidence.slopes[:, 0], first)
     effects = np.bincount(first, typical**2 + evidence.bends)[first]
-    is_steep = np.abs(evidence.slopes[:, 0]) > _LEAST_OWN_SLOPE
+    is_steep = np.abs(evidence.slopes[:, 0]) > LEAST_OWN_SLOPE
     is_shared = np.bincount(first)[first] >= LEAST_SIBLINGS
-    matters = effects > np.where(is_shared, _LEAST_EFFECT, 2 * _LEAST_EFFECT)
+    matters = effects > np.where(is_shared, _LEAST_EFFECT, _LEAST_OWN_EFFECT)
     return np.flatnonzero((first > 0) & (matters | is_steep))
 
 
@@ -136,29 +94,17 @@ def _compatible(children: np.ndarray, family: Family, priors: Priors) -> np.ndar
 
     Along a random walk that takes about every other one, and the next layer does so again.
     """
-    parents, pulls, loss = family.parents, np.abs(priors.mean[:, 1:]), priors.loss
-    size = max(parents.max(), children.max()) + 2
-    pulled = np.bincount(parents[pulls > 0] + 1, minlength=size)[parents + 1]
+    parents, pulls = family.parents, np.abs(priors.mean[:, 1:])
+    pulled = np.bincount(parents.ravel() + 1, (pulls > 0).ravel())[parents + 1]
     is_needed = pulls > np.where(pulled > 2 * parents.shape[1], 0, 0.1)
-    num_needed = is_needed[:, 1:].sum(axis=1)
+    is_sound = _is_true_child(children, family, priors, is_needed)
     is_needed[:, 0] = True
-    is_needed[:, 1] |= np.abs(family.slopes[:, 1]) > _LEAST_OWN_SLOPE
-    # A parent also feels its children's springs, but it has many and they fit it poorly.
-    followers = np.bincount(parents.ravel() + 1, minlength=size)[children + 1]
-    is_hub = (loss > 4 * np.median(loss) + 0.01) & (
-        followers > 2 * np.median(followers)
-    )
-    is_hub |= num_needed > np.median(num_needed) + 1
-    is_hub &= (followers >= LEAST_SIBLINGS) | (num_needed > NUM_PARENTS - 3)
-    is_hub |= np.bincount(parents[:, 0], minlength=size)[children] >= LEAST_SIBLINGS
-    is_sound = np.isfinite(priors.coefficients).all(axis=1) & (loss < 1e3) & ~is_hub
-    a, b = priors.coefficients[:, STIFFNESS].T
-    is_sound &= family.bends | (
-        a * np.exp(2 * np.abs(priors.coefficients[:, 0])) > 1e-3 * b
-    )
+    is_needed[:, 1] |= np.abs(family.slopes[:, 1]) > LEAST_OWN_SLOPE
     reach = np.where(family.bends, 0.3, np.maximum(family.slopes[:, 0] ** 2, 0.1))
-    order = np.argsort(loss / reach, kind="stable")
-    chosen, taken, needed = [], set(), set()
+    order = np.argsort(priors.loss / reach, kind="stable")
+    chosen: list[int] = []
+    taken: set[int] = set()
+    needed: set[int] = set()
     for index in order[is_sound[order]]:
         needs = parents[index, is_needed[index]].tolist()
         if children[index] not in needed and taken.isdisjoint(needs):
@@ -166,6 +112,34 @@ def _compatible(children: np.ndarray, family: Family, priors: Priors) -> np.ndar
             taken.add(children[index])
             needed.update(needs)
     return np.sort(np.array(chosen, int))
+
+
+def _is_true_child(
+    children: np.ndarray, family: Family, priors: Priors, is_in_mean: np.ndarray
+) -> np.ndarray:
+    """Tell children from their parents, and from coordinates that only lie beside them."""
+    parents, groups, loss = family.parents, family.groups, priors.loss
+    size = max(parents.max(), children.max()) + 2
+    is_poor = loss > 4 * np.median(loss) + 0.01
+    # A parent also feels its children's springs, but it has many and they fit it poorly.
+    followers = np.bincount(parents[is_in_mean] + 1, minlength=size)[children + 1]
+    is_followed, num_means = followers >= LEAST_SIBLINGS, is_in_mean[:, 1:].sum(axis=1)
+    is_hub = is_poor & is_followed & (followers > 2 * np.median(followers))
+    is_hub |= (num_means > np.median(num_means) + 1) & (
+        is_poor | is_followed | (num_means > NUM_PARENTS - 3)
+    )
+    is_hub |= np.bincount(parents[:, 0], minlength=size)[children] >= LEAST_SIBLINGS
+
+    # Centred siblings share their prior's stiffness, in the user's units.
+    slope, (a, b) = priors.coefficients[:, 0], priors.coefficients[:, STIFFNESS].T
+    stiffness, seen = a / family.units[:, -1] ** 2, family.slopes[:, 0]
+    is_stray = (slope < 0) & (stiffness < 0.01 * group_medians(stiffness, groups))
+    is_stray &= (a < 0.03 * b) & (loss > group_medians(loss, groups))
+    is_stray |= loss > 0.3 + 50 * group_medians(loss, groups)
+    is_stray |= is_poor & (seen / group_medians(seen, groups) < 0.1)
+    is_stray |= ~family.bends & (a * np.exp(2 * np.abs(slope)) < 1e-3 * b)
+    is_finite = np.isfinite(priors.coefficients).all(axis=1) & (loss < 1e3)
+    return is_finite & ~is_hub & ~is_stray
 
 
 def _polished(

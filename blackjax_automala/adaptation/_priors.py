@@ -16,6 +16,8 @@ _MAX_STEPS, _LEAST_STEPS, _STEPS_OF_ALL = 10, 3, 3000
 # Rows are correlated and their errors systematic, so they count as this many.
 _EFFECTIVE_ROWS = 30
 _HARMLESS = 0.02
+# Siblings whose usual loss is above this cannot show that their slopes differ.
+_NOISY = 0.1
 
 
 class Priors(NamedTuple):
@@ -84,7 +86,9 @@ def _fit_slopes(
     curvature = response.mT @ equations.curvature @ response
     slope = ((equations.slope + step)[:, None] @ response)[:, 0]
     # In the user's units, and as a share of the loss.
-    norm = np.maximum(loss, group_medians(loss, groups))
+    usual = group_medians(loss, groups)
+    is_noisy = usual > _NOISY
+    norm = np.maximum(np.where(is_noisy, equations.loss, loss), usual)
     curvature, slope = curvature / norm[:, None, None], slope / norm[:, None]
     is_lost = ~np.isfinite(curvature.sum(axis=(1, 2)) + slope.sum(axis=1))
     curvature[is_lost], slope[is_lost] = 0, 0
@@ -105,9 +109,11 @@ def _fit_slopes(
 
     own = best(curvature, aims)
     shared = best(group_sums(curvature, groups), group_sums(aims, groups))
-    is_alike = cost(shared) - cost(own) < 1
+    is_alike = (cost(shared) - cost(own) < 1) | is_noisy
     slopes = np.where(is_alike[:, None], shared, own)
     limit = np.maximum(0.4 * np.abs(now), spread / 2)
+    # In noise, the slopes wait until the other coefficients have settled.
+    limit[is_noisy & (group_medians(equations.loss / loss, groups) > 1.5)] = 0
     slopes = now + np.clip(np.nan_to_num(slopes - now), -limit, limit)
 
     whole = slopes.copy()
