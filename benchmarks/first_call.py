@@ -1,5 +1,7 @@
 """The wait for a first answer: 4 chains of 1,000 draws, in a new process."""
 
+import contextlib
+import io
 import multiprocessing
 import os
 import warnings
@@ -32,15 +34,25 @@ def _ours(target: Target, seed: int) -> Any:
     ).draws
 
 
-def _numpyro(target: Target, seed: int) -> Any:
+def _numpyro(target: Target, seed: int, progress_bar: bool = False) -> Any:
     """On one CPU device for each chain, and without its progress bar, which slows it."""
     kernel = NUTS(potential_fn=lambda x: -target.logdensity(x))
     mcmc = MCMC(
-        kernel, num_warmup=1000, num_samples=1000, num_chains=4, progress_bar=False
+        kernel,
+        num_warmup=1000,
+        num_samples=1000,
+        num_chains=4,
+        progress_bar=progress_bar,
     )
     starts = np.random.default_rng(seed).uniform(-2, 2, (4, target.dimension))
     mcmc.run(jax.random.key(seed), init_params=starts)
     return mcmc.get_samples()
+
+
+def _numpyro_at_defaults(target: Target, seed: int) -> Any:
+    """On one device, with its progress bar written to nowhere."""
+    with contextlib.redirect_stderr(io.StringIO()):
+        return _numpyro(target, seed, progress_bar=True)
 
 
 def _nutpie(target: Target, seed: int) -> Any:
@@ -82,12 +94,17 @@ def _in_new_process(run: Callable, name: str) -> float:
 
 def first_call() -> list[Row]:
     """Seconds from a JAX log density to the draws, imports left out."""
+    peers: dict[str, Callable] = {
+        "NumPyro": _numpyro,
+        "NumPyro at its defaults": _numpyro_at_defaults,
+        "nutpie": _nutpie,
+    }
     times = [
-        [_in_new_process(run, name) for run in (_ours, _numpyro, _nutpie)]
+        [_in_new_process(run, name) for run in (_ours, *peers.values())]
         for name in _POSTERIORS
     ]
     rows = []
-    for index, peer in enumerate(("NumPyro", "nutpie"), 1):
+    for index, peer in enumerate(peers, 1):
         pairs = zip(_POSTERIORS, times, strict=True)
         rows += with_geometric_mean(
             [

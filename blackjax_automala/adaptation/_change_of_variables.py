@@ -25,9 +25,10 @@ from ._tails import find_tails
 LEAST_LOSS = 0.6
 _MAX_ROWS, _MAX_VALUES, _LEAST_ROWS = 400, 3 * 10**5, 128
 _VALUES_AT_ONCE = 2**13
-# A first map must bring the loss down to this share, and each part of it to the next.
-_FIRST_GAIN, _FURTHER_GAIN = 0.6, 0.9
-_LAYER_GAIN, _LEAST_GAIN, _LARGE_LOSS = 0.75, 0.15, 4.0
+# The share of the loss that may be left by a first map, by a layer above the first, and
+# by any other part.
+_FIRST_GAIN, _LAYER_GAIN, _FURTHER_GAIN = 0.6, 0.75, 0.9
+_LEAST_GAIN, _LARGE_LOSS = 0.15, 4.0
 
 
 def pulled(table: np.ndarray | None, draws: Draws) -> Draws:
@@ -78,7 +79,8 @@ def _search(draws: Draws, fit: Fit) -> tuple[list[Layer], Tails | None, Fit]:
         draws = draws._replace(positions=u, gradients=gradients)
         layers.append(layer)
         fit = _fit(draws)
-        if fit.loss < (_LAYER_GAIN if best[0] else _FURTHER_GAIN) * best[2].loss - _LEAST_GAIN:
+        share = _LAYER_GAIN if best[0] else _FURTHER_GAIN
+        if fit.loss < share * best[2].loss - _LEAST_GAIN:
             best = len(layers), draws, fit
     count, draws, fit = best
     tails = find_tails(*draws[:2], draws.is_held_out, fit.misfit)

@@ -13,24 +13,19 @@ _LEAST_GAIN = 0.003
 def minimise(
     residuals: Residuals,
     start: np.ndarray,
-    prior: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]],
     num_steps: int,
-    move: Callable[[np.ndarray, np.ndarray], np.ndarray] = np.add,
+    move: Callable[[np.ndarray, np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """`prior` gives the centre and precision of each parameter, at each step.
-
-    The precision is in units of the residual variance, so an exact fit stays exact.
-    """
+    """A prior of zero weighs as much as one row's error, so an exact fit stays exact."""
     found, active = start.copy(), np.arange(len(start))
     damping, diagonal = np.full(len(start), 1e-6), np.arange(start.shape[1])
     for _ in range(num_steps):
         now = found[active]
         errors, jacobian_of = residuals(now, active)
         jacobian, squares = jacobian_of(), np.sum(errors**2, axis=1)
-        centre, precision = prior(now, active)
-        precision = precision * (squares / errors.shape[1] + 1e-30)[:, None]
+        precision = (squares / errors.shape[1] + 1e-30)[:, None]
         curvature = jacobian @ jacobian.mT
-        slope = (jacobian @ errors[..., None])[..., 0] + precision * (now - centre)
+        slope = (jacobian @ errors[..., None])[..., 0] + precision * now
         curvature[:, diagonal, diagonal] += precision
         norms = np.sqrt(curvature[:, diagonal, diagonal]) + 1e-150
         curvature /= norms[:, None] * norms[..., None]
@@ -42,9 +37,9 @@ def minimise(
         step = np.linalg.solve(curvature, (slope / norms)[..., None])[..., 0] / norms
         tried = move(now, -step)
 
-        before = squares + np.sum(precision * (now - centre) ** 2, axis=1)
+        before = squares + np.sum(precision * now**2, axis=1)
         after = np.sum(residuals(tried, active)[0] ** 2, axis=1)
-        after += np.sum(precision * (tried - centre) ** 2, axis=1)
+        after += np.sum(precision * tried**2, axis=1)
         is_better = after < before
         found[active[is_better]] = tried[is_better]
         damping[active] = np.where(

@@ -38,7 +38,7 @@ def _greater_first(
         np.bincount(parents.ravel() + 1, (x * np.abs(slopes)).ravel())[parents + 1]
         for x in (slopes, 1)
     )
-    effects = np.where(parents == NONE, -np.inf, np.nan_to_num(slopes * signed / total))
+    effects = np.where(parents == NONE, -np.inf, slopes * signed / (total + 1e-300))
     effects *= np.where(_is_own(parents, slopes), 100, 0.1 + 0.9 * _is_shared(parents))
     order = np.argsort(-effects, axis=1, kind="stable")
     return np.take_along_axis(parents, order, 1), np.take_along_axis(slopes, order, 1)

@@ -28,12 +28,9 @@ def find_tails(
         nudged = parameters + _NUDGE * np.eye(4)[:, None]
         return errors, lambda: (_errors(nudged, *rows) - errors).swapaxes(0, 1) / _NUDGE
 
-    def prior(now: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.zeros_like(now), np.ones_like(now)
-
     start = np.zeros((len(chosen), 4))
     start[:, 2] = 0.2
-    found = minimise(residuals, start, prior, 8, _move)
+    found = minimise(residuals, start, 8, _move)
     z, g = z[:, is_held_out], g[:, is_held_out]
     scale = np.sqrt(train[0].std(axis=1) / train[1].std(axis=1))[:, None]
     plain = np.var(z / scale + g * scale, axis=1)

@@ -44,9 +44,9 @@ def cast_floats(tree: T, dtype: DTypeLike) -> T:
     return jax.tree.map(cast, tree)
 
 
-def computed_once(values: Array) -> Array:
+def computed_once(values: T) -> T:
     """Keep XLA from repeating the computation in every kernel that reads the result."""
-    return jax.lax.optimization_barrier(values) if isinstance(values, Array) else values
+    return jax.lax.optimization_barrier(values) if namespace(values) is jnp else values
 
 
 def is_concrete(tree: PyTree) -> bool:

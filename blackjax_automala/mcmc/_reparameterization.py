@@ -308,16 +308,21 @@ def _layer_gradient(layer: Layer, springs: Springs, u: Any, gradient: Any) -> An
     force = layer.unit * gradient
     by_prior, by_data = by_levels(springs, force, force * springs.scale * u + 1)
     forces = [force * weight for weight in springs.weights]
-    shares = [
-        sum(f * row[slot] for f, row in zip(forces, layer.means, strict=True))
-        for slot in range(len(layer.parents))
+    by_bend = 2 * force * layer.bend * springs.offsets[..., 0, :]
+    by_scales = [
+        by_prior * layer.slopes[0, slot] + by_data * layer.slopes[1, slot]
+        for slot in range(NUM_SCALE_PARENTS)
     ]
-    shares[0] += 2 * force * layer.bend * springs.offsets[..., 0, :]
-    for slot in range(NUM_SCALE_PARENTS):
-        shares[slot] += (
-            by_prior * layer.slopes[0, slot] + by_data * layer.slopes[1, slot]
-        )
-    felt = xp.where(layer.is_child, xp.stack(shares, axis=-2), 0)
+    forces, first, second = computed_once(
+        (forces, by_scales[0] + by_bend, by_scales[1])
+    )
+    slots = xp.arange(len(layer.parents))[:, None]
+    felt = xp.where(
+        slots == 0, first[..., None, :], (slots == 1) * second[..., None, :]
+    )
+    for f, row in zip(forces, layer.means, strict=True):
+        felt += f[..., None, :] * row[:-1]
+    felt = computed_once(xp.where(layer.is_child, felt, 0))
     own = xp.where(layer.is_child, force * springs.scale, gradient)
     if xp is not np:
         return own.at[layer.parents].add(

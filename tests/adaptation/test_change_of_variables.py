@@ -68,7 +68,7 @@ def two_levels(x):
                 "groups": np.zeros(12),
             },
             "top",
-            "12 elements of groups rescaled by scale",
+            "4 elements of regions rescaled by top (power 1.00)",
         ),
     ],
     ids=["two parents", "two levels"],
@@ -79,10 +79,29 @@ def test_structure_is_found_and_told_in_the_users_names(
     result = sample(KEY, logdensity, start)
     assert has_moments(result.draws[parent], 0, 1)
     assert note in str(result)
-    cost = cost_of(result, result.draws[parent])
-    if logdensity is two_levels and cost >= 20:
-        pytest.xfail(f"The map of two levels is not exact, and costs {cost:.0f}.")
-    assert cost < 20
+    assert cost_of(result, result.draws[parent]) < 20
+
+
+_COVARIATES = np.random.default_rng(0).normal(size=(20, 3))
+
+
+@pytest.mark.parametrize(
+    ("innovations", "size"),
+    [
+        (lambda x: x[3:] - _COVARIATES @ x[:3], 23),
+        (lambda x: jnp.diff(x), 13),
+    ],
+    ids=["covariates", "random walk"],
+)
+def test_means_that_follow_other_coordinates_are_found(innovations, size):
+    count = len(innovations(np.zeros(size)))
+
+    def logdensity(x):
+        scaled = innovations(x[1:]) * jnp.exp(-x[0])
+        return standard_normal([x[: 1 + size - count], scaled]) - count * x[0]
+
+    result = sample(KEY, logdensity, np.zeros(1 + size), transform=lambda x: x[0])
+    assert has_moments(result.draws, 0, 1) and cost_of(result, result.draws) < 50
 
 
 def test_cauchy_tails_get_their_share():

@@ -36,7 +36,7 @@ def distributed_run(port, index, checkpoint):
     address = f"127.0.0.1:{port}"
     jax.config.update("jax_num_cpu_devices", 2)
     jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
-    from blackjax_automala import sample
+    from blackjax_automala import sample, sample_tempered
 
     assert jax.device_count() == 4
     model = jax.random.key(0), lambda x: -(x @ x) / 2, np.zeros(2)
@@ -46,6 +46,8 @@ def distributed_run(port, index, checkpoint):
     resumed = sample(*model, 1500, 8, checkpoint=checkpoint)
     np.testing.assert_array_equal(resumed.draws, whole.draws)
     assert np.ptp(whole.parameters["step_size"]) == 0
+    tempered = sample_tempered(*model, 500)
+    assert abs(tempered.log_evidence - np.log(2 * np.pi)) < 1e-3
     return resumed
 
 

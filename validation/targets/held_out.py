@@ -1,7 +1,8 @@
 """Posteriors outside the set on which the defaults were chosen, with simulated data.
 
-Three are no clean test: the far starts of `volatility` shaped the warm-up's opening, and
-`poisson_groups` and `growth_curve` helped to set when it keeps local scales.
+Five are no clean test: the far starts of `volatility` shaped the warm-up's opening,
+`poisson_groups` and `growth_curve` helped to set when it keeps local scales, and
+`varying_slopes` and `local_level` helped to tell children from their neighbours.
 """
 
 from collections.abc import Callable
