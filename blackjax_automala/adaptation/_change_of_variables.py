@@ -23,6 +23,8 @@ from ._tails import find_tails
 
 # Below this loss the metric is enough, and no search is made.
 LEAST_LOSS = 0.6
+# Above this dimension a search takes seconds, so one that fails is given up sooner.
+LARGE_SIZE = 2000
 _MAX_ROWS, _MAX_VALUES, _LEAST_ROWS = 400, 3 * 10**5, 128
 _VALUES_AT_ONCE = 2**13
 # The share of the loss that may be left by a first map, by a layer above the first, and
@@ -64,10 +66,11 @@ def _search(draws: Draws, fit: Fit) -> tuple[list[Layer], Tails | None, Fit]:
     """Peel off the lowest children first. Their parents may be children in turn."""
     layers: list[Layer] = []
     best, is_used = (0, draws, fit), ~draws.is_held_out
-    large = _LARGE_LOSS + len(fit.misfit) / 50
+    size = len(fit.misfit)
+    large = _LARGE_LOSS + size / 50 if size <= LARGE_SIZE else np.inf
     # One layer may do harm until the next has joined it.
     while len(layers) < min(MAX_LAYERS, best[0] + 1 + (best[2].loss > large)):
-        if fit.loss < LEAST_LOSS / 2 + len(fit.misfit) / 1000:
+        if fit.loss < LEAST_LOSS / 2 + size / 1000:
             break
         layer = find_layer(*draws.where(is_used)[:2], fit.misfit)
         if (

@@ -14,7 +14,7 @@ from ..mcmc._metric import Factor
 from ..mcmc._position import FlatState
 from ..mcmc._recipe import Tuning
 from . import _change_of_variables, _geometry, _history, _mixing, _modes, _opening
-from ._change_of_variables import LEAST_LOSS, pulled
+from ._change_of_variables import LARGE_SIZE, LEAST_LOSS, pulled
 from ._geometry import Geometry
 from ._history import Draws, History
 from ._schedule import Clock
@@ -176,7 +176,8 @@ def _refit(
     is_searched = needs_search and len(draws.steps) >= _LEAST_ROWS_FOR_A_MAP
     if is_searched := is_searched and now >= pool.next_search:
         found, left = _change_of_variables.improve(table, given)
-        pool = pool._replace(next_search=round(now * (1.3 if left < 0.7 else 1.7)))
+        wait = 1.3 if left < 0.7 else 3 if len(scale) > LARGE_SIZE else 1.7
+        pool = pool._replace(next_search=round(now * wait))
         if found is not table:
             table = None if found is None else found.astype(pool.geometry.scale.dtype)
             draws = pulled(table, given)
