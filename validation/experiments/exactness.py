@@ -14,7 +14,12 @@ P_LIMIT = FALSE_ALARM_RATE / (TESTS_PER_KERNEL * (len(OURS) + len(CONTROLS) + 1)
 
 def _cells(profile: Profile, kernels: list[str]) -> Cells:
     chains = profile.pick(20_000, 100_000, 1_000_000)
-    return {name: cell("invariance", kernel=name, chains=chains) for name in kernels}
+    # That kernel is slow, and fewer chains only make its fault harder to catch.
+    fewer = {"no Jacobian": chains // 8}
+    return {
+        name: cell("invariance", kernel=name, chains=fewer.get(name, chains))
+        for name in kernels
+    }
 
 
 def _sound_cells(profile: Profile) -> Cells:

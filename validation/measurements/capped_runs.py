@@ -112,7 +112,7 @@ def score(
                 ess = arviz.ess(values, method="bulk")
                 rows.append((float(ess), float(arviz.rhat(values)), label))
             if label in reference or (not index and len(means) < _MAX_REPORTED_MEANS):
-                means[label] = values.mean(), float(arviz.mcse(values))
+                means[label] = values.mean(), np.asarray(arviz.mcse(values)).item()
             if label in reference:
                 (mean, error), (truth, own) = means[label], reference[label]
                 errors.append(abs(mean - truth) / np.hypot(error, own))
