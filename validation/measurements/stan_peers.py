@@ -1,5 +1,6 @@
 """Stan's NUTS and nutpie on a Stan program, at their defaults."""
 
+import inspect
 import json
 from collections.abc import Callable
 from functools import partial
@@ -45,8 +46,13 @@ def _nutpie(adaptation: str, code: str, data: dict[str, Any]) -> Run:
         code=code, library=library, dims=None, _coords=None, model=None, data=None
     ).with_data(**json.loads(bridged.data))
 
+    options: dict[str, Any] = {"progress_bar": False}
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        options["adaptation"] = adaptation
+    else:  # the last release for Python 3.11
+        options["low_rank_modified_mass_matrix"] = adaptation == "low_rank"
+
     def run(seed: int) -> tuple[dict[str, np.ndarray], int]:
-        options: dict[str, Any] = {"adaptation": adaptation, "progress_bar": False}
         trace = nutpie.sample(
             model, draws=NUM_DRAWS, chains=NUM_CHAINS, seed=seed, cores=1, **options
         )
