@@ -8,7 +8,7 @@ from ._family import LEAST_SIBLINGS, Family, group_medians, own_terms
 from ._priors import Priors, find_priors
 from ._screening import Evidence, screen
 from ._selection import NONE
-from ._siblings import LEAST_OWN_SLOPE, agree
+from ._siblings import LEAST_OWN_SLOPE, agree, are_shared
 from ._springs import BEND, CROSS, DATA, PRIOR, STIFFNESS
 
 # A parent matters if the squares of its children's slopes add up to this.
@@ -64,7 +64,7 @@ def _candidates(evidence: Evidence) -> np.ndarray:
     typical = group_medians(evidence.slopes[:, 0], first)
     effects = np.bincount(first, typical**2 + evidence.bends)[first]
     is_steep = np.abs(evidence.slopes[:, 0]) > LEAST_OWN_SLOPE
-    is_shared = np.bincount(first)[first] >= LEAST_SIBLINGS
+    is_shared = are_shared(evidence.parents[:, 0])
     matters = effects > np.where(is_shared, _LEAST_EFFECT, _LEAST_OWN_EFFECT)
     return np.flatnonzero((first > 0) & (matters | is_steep))
 
@@ -82,8 +82,7 @@ def _slots(evidence: Evidence, children: np.ndarray) -> np.ndarray:
 def _groups(parents: np.ndarray) -> np.ndarray:
     """Siblings have the same scale parents, but for any that is a child's own."""
     scales = parents[:, :2] + 1
-    is_shared = np.bincount(scales.ravel())[scales] >= LEAST_SIBLINGS
-    keys = np.where(is_shared | (scales == 0), scales, -1)
+    keys = np.where(are_shared(parents[:, :2]) | (scales == 0), scales, -1)
     is_alone = np.all(keys <= 0, axis=1)
     keys[is_alone, 0] = -2 - np.flatnonzero(is_alone)
     return np.unique(keys, axis=0, return_inverse=True)[1].ravel()

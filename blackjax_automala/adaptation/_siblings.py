@@ -22,12 +22,12 @@ def agree(evidence: Evidence) -> Evidence:
     return Evidence(parents, slopes, bends, evidence.neighbours)
 
 
-def _is_shared(parents: np.ndarray) -> np.ndarray:
+def are_shared(parents: np.ndarray) -> np.ndarray:
     return np.bincount(parents.ravel() + 1)[parents + 1] >= LEAST_SIBLINGS
 
 
 def _is_own(parents: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    return ~_is_shared(parents) & (np.abs(slopes) > LEAST_OWN_SLOPE)
+    return ~are_shared(parents) & (np.abs(slopes) > LEAST_OWN_SLOPE)
 
 
 def _greater_first(
@@ -39,7 +39,7 @@ def _greater_first(
         for x in (slopes, 1)
     )
     effects = np.where(parents == NONE, -np.inf, slopes * signed / (total + 1e-300))
-    effects *= np.where(_is_own(parents, slopes), 100, 0.1 + 0.9 * _is_shared(parents))
+    effects *= np.where(_is_own(parents, slopes), 100, 0.1 + 0.9 * are_shared(parents))
     order = np.argsort(-effects, axis=1, kind="stable")
     return np.take_along_axis(parents, order, 1), np.take_along_axis(slopes, order, 1)
 
@@ -59,7 +59,7 @@ def _join_pairs(parents: np.ndarray, slopes: np.ndarray) -> None:
         members = np.arange(found[0], found[-1] + 1)
         slope, is_paired = np.median(slopes[is_paired]), is_paired[members]
         own = np.where(is_paired.any(1), np.sum(slopes[members] * is_paired, 1), slope)
-        other = np.argmax(_is_shared(parents)[members] & ~is_paired, axis=1)
+        other = np.argmax(are_shared(parents)[members] & ~is_paired, axis=1)
         other[is_paired[:, 0]] = 1
         parents[members, 1] = parents[members, other]
         slopes[members, 1] = slopes[members, other]
@@ -82,7 +82,7 @@ def _join_hubs(parents: np.ndarray, slopes: np.ndarray) -> None:
 def _share_second(parents: np.ndarray, slopes: np.ndarray) -> None:
     """A third of the siblings can give all of them a second parent."""
     is_own = _is_own(parents, slopes)
-    keys = np.where(_is_shared(parents)[:, 0], parents[:, 0], len(parents)) + 1
+    keys = np.where(are_shared(parents)[:, 0], parents[:, 0], len(parents)) + 1
     keys[parents[:, 0] == NONE] = 0
     for key in np.flatnonzero(np.bincount(keys)[1:] >= LEAST_SIBLINGS) + 1:
         members = np.flatnonzero(keys == key)
