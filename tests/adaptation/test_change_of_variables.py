@@ -79,6 +79,8 @@ def test_structure_is_found_and_told_in_the_users_names(
     result = sample(KEY, logdensity, start)
     assert has_moments(result.draws[parent], 0, 1)
     assert note in str(result)
+    if logdensity is two_levels:
+        assert "12 elements of groups rescaled by scale" in str(result)
     assert cost_of(result, result.draws[parent]) < 20
 
 
