@@ -18,7 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import _search, _trajectory
-from ._arrays import select, varying_like
+from ._arrays import computed_once, select, varying_like
 from ._criteria import Criterion, EnergyErrors, is_hopeless, judge, keeps_duration
 from ._info import AutoMALAInfo, RejectionReason
 from ._metric import Factor
@@ -137,18 +137,18 @@ def conclude_trial(
     """Give the verdict on `trial` to the search that asked for it."""
     is_forward = progress.forward.is_running
     asked = select(is_forward, progress.forward, progress.reverse)
-    verdict = judge(move.criterion, trial.errors)
+    verdict = computed_once(judge(move.criterion, trial.errors))
     lengthens = keeps_duration(move.criterion, trial.errors, asked)
-    answered = _search.advance(
+    answered = computed_once(_search.advance(
         asked, verdict, move.criterion.keeps_fit, max_doublings, lengthens
-    )
+    ))
     forward = select(is_forward, answered, progress.forward)
     reverse = select(is_forward, progress.reverse, answered)
 
     # Saving 1. After the final halving, the previous trial stays the proposal.
     took_final_halving = (asked.exponent > 0) & (answered.exponent < asked.exponent)
     proposal, errors = select(
-        is_forward & ~took_final_halving,
+        computed_once(is_forward & ~took_final_halving),
         (trial.tip, trial.errors),
         (progress.proposal, progress.errors),
     )
@@ -191,6 +191,7 @@ def finish(
         (has_fault, move.fault),
     ):
         reason = jnp.where(applies, candidate, reason)
+    reason = computed_once(reason)
     is_accepted = reason == RejectionReason.NONE.value
 
     # Where the uniform decided whether reversibility was checked at all, only the
