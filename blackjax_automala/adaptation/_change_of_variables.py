@@ -31,6 +31,9 @@ _VALUES_AT_ONCE = 2**13
 # by any other part.
 _FIRST_GAIN, _LAYER_GAIN, _FURTHER_GAIN = 0.6, 0.75, 0.9
 _LEAST_GAIN, _LARGE_LOSS = 0.15, 4.0
+# A first map takes a second program and slows every gradient. Where the loss is not large,
+# that pays only if the map leaves no more than this share.
+_MILD_GAIN = 0.25
 
 
 def pulled(table: np.ndarray | None, draws: Draws) -> Draws:
@@ -51,9 +54,8 @@ def improve(table: np.ndarray | None, draws: Draws) -> tuple[np.ndarray | None, 
     plain = _fit(draws)
     before = plain if table is None else _fit(pulled(table, draws))
     layers, tails, fit = _search(draws, plain)
-    is_worthwhile = fit.loss < min(
-        _FIRST_GAIN * plain.loss, plain.loss - LEAST_LOSS / 2
-    )
+    share = _MILD_GAIN if table is None and plain.loss < _LARGE_LOSS else _FIRST_GAIN
+    is_worthwhile = fit.loss < min(share * plain.loss, plain.loss - LEAST_LOSS / 2)
     # Of two maps that tie, the later has seen more of the neck.
     if is_worthwhile and fit.loss < before.loss / _FURTHER_GAIN:
         return _reparameterization.to_table(layers, tails, size), fit.loss / before.loss

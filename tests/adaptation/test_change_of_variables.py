@@ -1,10 +1,14 @@
 """Hierarchical, bent and heavy-tailed targets converge as written."""
 
+from types import SimpleNamespace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from blackjax_automala import sample
+from blackjax_automala.adaptation import _change_of_variables
+from blackjax_automala.mcmc import _reparameterization
 from blackjax_automala.mcmc._reparameterization import from_table, pull
 from validation.targets.synthetic import banana, disguised, funnel
 
@@ -135,6 +139,26 @@ def test_normal_target_gets_no_map_and_one_program(compilations):
     result = sample(KEY, lambda x: standard_normal(root @ x), np.zeros(7))
     assert "reparameterization" not in result.parameters and result.notes == ()
     assert len(compilations) == 1
+
+
+@pytest.mark.parametrize(
+    ("plain", "mapped", "is_taken"),
+    [(2.0, 0.3, True), (2.0, 1.0, False), (20.0, 10.0, True), (20.0, 15.0, False)],
+)
+def test_first_map_must_leave_less_of_a_mild_loss(monkeypatch, plain, mapped, is_taken):
+    table = np.ones(1)
+    fit, found = SimpleNamespace(loss=plain), ([], None, SimpleNamespace(loss=mapped))
+    monkeypatch.setattr(_change_of_variables, "_fit", lambda _: fit)
+    monkeypatch.setattr(_change_of_variables, "_search", lambda *_: found)
+    monkeypatch.setattr(_reparameterization, "to_table", lambda *_: table)
+    draws = SimpleNamespace(positions=np.zeros((1, 1)), at_most=lambda _: None)
+    assert (_change_of_variables.improve(None, draws)[0] is table) == is_taken
+
+
+def test_mild_funnel_gets_its_map():
+    result = sample(KEY, funnel(2, 6.0).logdensity, np.zeros(2))
+    assert "reparameterization" in result.parameters
+    assert has_moments(result.draws[..., 0], 0, 9)
 
 
 @short
