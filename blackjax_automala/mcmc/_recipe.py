@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from . import _random, _transition
-from ._arrays import LogDensityFn, cast_floats, namespace, standard_promotion
+from ._arrays import LogDensityFn, cast_floats, standard_promotion
 from ._info import AutoMALAInfo, RejectionReason
 from ._metric import Factor, fit_to_position
 from ._position import AutoMALAState, FlatState, flatten_model, flatten_state
@@ -69,13 +69,11 @@ def draw_noise(rng_key: Array, size: int, dtype: DTypeLike) -> Noise:
     return to_noise(momentum, uniforms)
 
 
-def to_noise(momentum: Any, uniforms: Any) -> Noise:
-    """`uniforms` has six values in (0, 1] on its last axis."""
-    xp = namespace(uniforms)
-    logs = xp.log(uniforms[..., :3])
-    first, second, log_uniform = (logs[..., index] for index in range(3))
-    log_a, log_b = xp.minimum(first, second), xp.maximum(first, second)
-    return Noise(momentum, log_a, log_b, log_uniform, uniforms[..., 3:])
+def to_noise(momentum: Array, uniforms: Array) -> Noise:
+    """`uniforms` holds six values in (0, 1]."""
+    first, second, log_uniform = jnp.log(uniforms[:3])
+    log_a, log_b = jnp.minimum(first, second), jnp.maximum(first, second)
+    return Noise(momentum, log_a, log_b, log_uniform, uniforms[3:])
 
 
 def _on_circle(turns: Array) -> tuple[Array, Array]:

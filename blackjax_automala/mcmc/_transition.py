@@ -139,9 +139,11 @@ def conclude_trial(
     asked = select(is_forward, progress.forward, progress.reverse)
     verdict = computed_once(judge(move.criterion, trial.errors))
     lengthens = keeps_duration(move.criterion, trial.errors, asked)
-    answered = computed_once(_search.advance(
-        asked, verdict, move.criterion.keeps_fit, max_doublings, lengthens
-    ))
+    answered = computed_once(
+        _search.advance(
+            asked, verdict, move.criterion.keeps_fit, max_doublings, lengthens
+        )
+    )
     forward = select(is_forward, answered, progress.forward)
     reverse = select(is_forward, progress.reverse, answered)
 

@@ -11,7 +11,7 @@ from ..mcmc._arrays import PyTree
 from ..mcmc._position import gradient_warning
 from ._names import Naming, as_elements, listed, named_leaves
 
-_MAX_VALUES, _LENGTHS = 2**18, (16, 2000)
+_MAX_VALUES, _MAX_ROWS, _LENGTHS = 2**18, 2**14, (16, 2000)
 # A parameter needs this many representable values to a deviation.
 _LEAST_RESOLUTION = 2.0
 # Beyond this many median deviations, -(x - median) * gradient is the tail index plus one:
@@ -31,7 +31,8 @@ class Witness(NamedTuple):
 
     @classmethod
     def empty(cls, starts: np.ndarray, lacks_gradient: np.ndarray) -> "Witness":
-        length = np.clip(_MAX_VALUES // starts.size, *_LENGTHS)
+        fitting = min(_MAX_VALUES // starts.size, _MAX_ROWS // len(starts))
+        length = np.clip(fitting, *_LENGTHS)
         rows = np.full((len(starts), length, starts.shape[1]), np.nan, starts.dtype)
         return cls(rows, rows.copy(), lacks_gradient)
 
@@ -39,11 +40,15 @@ class Witness(NamedTuple):
         self, chain: int, first: int, positions: np.ndarray, gradients: np.ndarray
     ) -> None:
         length = self.positions.shape[1]
-        slots = (first + np.arange(len(positions))[-length:]) % length
-        self.positions[chain, slots] = positions[-length:]
-        self.gradients[chain, slots] = gradients[-length:]
-        if not (is_finite := np.isfinite(gradients)).all():
-            self.lacks_gradient[~is_finite.all(axis=0)] = True
+        count = min(length, len(positions))
+        slot = (first + len(positions) - count) % length
+        room = min(count, length - slot)
+        for ring, rows in zip(self[:2], (positions, gradients), strict=True):
+            ring[chain, slot : slot + room] = rows[-count:][:room]
+            ring[chain, : count - room] = rows[-count:][room:]
+        # One product is the fastest way to learn that every entry is finite.
+        if not np.isfinite(np.vdot(gradients, gradients)):
+            self.lacks_gradient[~np.isfinite(gradients).all(axis=0)] = True
 
     def problems(
         self,

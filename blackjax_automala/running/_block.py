@@ -20,9 +20,11 @@ from ..mcmc._arrays import PyTree
 from ..mcmc._recipe import Recipe
 from ..mcmc._tracing import Density
 from . import _lanes, _noise
+from ._noise import Rows
 
-_VALUES_PER_BLOCK = 2**16
-_LEAST_CAPACITY, _MAX_CAPACITY, _MAX_BATCHED_CAPACITY = 16, 4096, 512
+# Longer blocks spread the cost of a call, but warm-up's short ones clear all the rows too.
+_VALUES_PER_BLOCK = 2**17
+_LEAST_CAPACITY, _MAX_CAPACITY, _MAX_BATCHED_CAPACITY = 16, 8192, 512
 
 
 class Kernel(Protocol):
@@ -35,7 +37,10 @@ class Kernel(Protocol):
     def draw_noise(
         self, rng: np.random.Generator, length: int, count: int, controls: PyTree
     ) -> PyTree:
-        """On the host, the first `count` of `length` rows. The others are zeros."""
+        """On the host, the first `count` of `length` rows. The others are never read.
+
+        With a `count` of 0, the first row is zeros.
+        """
 
     def bind(self, data: list, controls: PyTree) -> Callable:
         """Give `step(noise, state, index)`, which returns a state and a record."""
@@ -62,7 +67,7 @@ class LocalKernel:
     def bind(self, data: list, controls: PyTree) -> Callable:
         model, tuning = _step.unpack(self.density.model(data), controls[0])
 
-        def step(row: Array, state: PyTree, index: Array) -> tuple[PyTree, Record]:
+        def step(row: Rows, state: PyTree, index: Array) -> tuple[PyTree, Record]:
             noise = _noise.read(self.recipe, row)
             state, _, record = _step.take_step(
                 self.recipe, model, noise, state, tuning, controls[1], index

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from itertools import pairwise
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -60,8 +62,8 @@ class Chains:
                 0 if first is None else count,
                 controls,
             )
-            states, record, _ = program(count, states, controls, noise)
-            return states, jax.tree.map(lambda rows: rows[:, :count], record)
+            states, record, _ = _fetch(program(count, states, controls, noise))
+            return states, jax.tree.map(lambda rows: rows[:, :count].copy(), record)
 
         return self._map(run, states, controls)
 
@@ -79,24 +81,44 @@ class Chains:
         depend on how the run is cut into calls.
         """
         program, capacity = self._program(states, controls), self.capacity
+        edges = [
+            first,
+            *range(first - first % capacity + capacity, stop, capacity),
+            stop,
+        ]
+
+        def noise_of(chains: range, block: range, controls: PyTree) -> PyTree:
+            page, skipped = divmod(block.start, capacity)
+            count = skipped + len(block)
+            noise = self._noise(chains, _noise.SAMPLING, page, count, controls)
+            for rows in jax.tree.leaves(noise) if skipped else ():
+                rows[:, : len(block)] = rows[:, skipped:count]
+            return noise
+
+        def store(chains: range, block: range, record: PyTree) -> None:
+            for index, chain in enumerate(chains):
+                own = jax.tree.map(itemgetter((index, slice(len(block)))), record)
+                keep(chain, block.start, own)
 
         def run(chains: range, states: PyTree, controls: PyTree) -> tuple:
-            idle = np.zeros(len(chains), np.int64)
-            for page in range(first // capacity, -(-stop // capacity)):
-                skipped = max(first - page * capacity, 0)
-                count = min(stop - page * capacity, capacity) - skipped
-                noise = self._noise(
-                    chains, _noise.SAMPLING, page, skipped + count, controls
-                )
-                if skipped:
-                    noise = jax.tree.map(lambda x, n=skipped: np.roll(x, -n, 1), noise)
-                states, record, spent = program(count, states, controls, noise)
+            """While the program takes a block, prepare the next and store the last."""
+            blocks = [range(*pair) for pair in pairwise(edges)]
+            noise = noise_of(chains, blocks[0], controls)
+            record, idle = None, np.zeros(len(chains), np.int64)
+            for index, block in enumerate(blocks):
+                pending = program(len(block), states, controls, noise)
+                try:
+                    if index + 1 < len(blocks):
+                        noise = noise_of(chains, blocks[index + 1], controls)
+                    if not self.placement.is_thread_safe:
+                        pending = _fetch(pending)  # storing may call the model too
+                    if index > 0:
+                        store(chains, blocks[index - 1], record)
+                finally:
+                    # After an error too, since the program must not outlive its model.
+                    states, record, spent = _fetch(pending)
                 idle += spent
-                for index, chain in enumerate(chains):
-                    own = jax.tree.map(
-                        lambda x, at=(index, slice(count)): x[at], record
-                    )
-                    keep(chain, page * capacity + skipped, own)
+            store(chains, blocks[-1], record)
             return states, idle
 
         self._seconds = np.inf
@@ -124,7 +146,7 @@ class Chains:
             noise = self._noise(range(group.stop), _noise.WARMUP, 0, 0, controls)
             static: tuple = self.kernel, placement.is_vectorised, placement.mesh
             jitted = cached_jit(_block.advance_chains, *static)
-            compiled = compile_now(jitted, self._data, np.int32(0), *given, noise)
+            compiled = _compile(jitted, self._data, np.int32(0), *given, noise)
             self._programs[signature] = lambda count, *chains: compiled(
                 self._data, np.int32(count), *chains
             )
@@ -145,6 +167,12 @@ class Chains:
 
 def compile_now(jitted: Any, *arguments: PyTree) -> Callable:
     """Give a function from NumPy arrays to NumPy arrays that any thread may call."""
+    launch = _compile(jitted, *arguments)
+    return lambda *arguments: _fetch(launch(*arguments))
+
+
+def _compile(jitted: Any, *arguments: PyTree) -> Callable:
+    """The function that this gives may return before its results are ready."""
     with standard_promotion(), jax.disable_jit(False):
         compiled = jitted.lower(*arguments).compile()
     is_x64 = jax.config.read("jax_enable_x64")
@@ -152,9 +180,13 @@ def compile_now(jitted: Any, *arguments: PyTree) -> Callable:
 
     def call(*arguments: PyTree) -> PyTree:
         with jax.enable_x64(is_x64), jax.default_device(device):
-            return jax.tree.map(np.asarray, compiled(*arguments))
+            return compiled(*arguments)
 
     return call
+
+
+def _fetch(tree: PyTree) -> PyTree:
+    return jax.tree.map(np.asarray, tree)
 
 
 def _rows(group: slice, tree: PyTree) -> PyTree:

@@ -23,6 +23,7 @@ from ..mcmc._recipe import Recipe, Tuning
 from ..mcmc._trajectory import Trajectory
 from ..mcmc._transition import Progress
 from . import _noise
+from ._noise import Rows
 
 _CHAINS_PER_LANE = 4
 _MIN_LANES = 8
@@ -47,16 +48,16 @@ def advance(
     count: Array,
     states: FlatState,
     controls: tuple[Tuning, Phase],
-    noise: Array,
+    noise: Rows,
 ) -> tuple[FlatState, Record, Array]:
     """Also give the gradients of idle lanes, in the entry of the first chain."""
-    num_chains, capacity = noise.shape[:2]
+    num_chains, capacity = noise.momenta.shape[:2]
     num_lanes = min(num_chains, max(_MIN_LANES, num_chains // _CHAINS_PER_LANE))
     model, tuning = _step.unpack(model, _with_one_table(controls[0]))
     controls = tuning, controls[1]
     Carry = tuple[_Machine, Record, Array]
 
-    def park(state: FlatState, controls: tuple, row: Array) -> _Machine:
+    def park(state: FlatState, controls: tuple, row: Rows) -> _Machine:
         zero, yes = jnp.int32(0), jnp.array(True)
         move = _step.plan(
             recipe, _noise.read(recipe, row), state, controls[0], controls[1], zero
@@ -72,7 +73,8 @@ def advance(
             lambda rows: rows[chosen] if len(rows) > 1 else rows, (machines, controls)
         )
         steps = lanes.step[:, None] + jnp.arange(_STINT_LENGTH, dtype=jnp.int32)
-        rows = noise[chosen[:, None], jnp.minimum(steps, capacity - 1)]
+        ahead = chosen[:, None], jnp.minimum(steps, count - 1)
+        rows = Rows(*(part[ahead] for part in noise))
         lanes, written, ticks = _run_lanes(recipe, model, count, lanes, own, rows)
         machines = jax.tree.map(lambda a, b: a.at[chosen].set(b), machines, lanes)
         # Rows that point past the record are dropped.
@@ -87,7 +89,9 @@ def advance(
 
     each, axes = without_shared_axes(controls)
     carry = (
-        jax.vmap(park, (0, axes, 0))(states, each, noise[:, 0]),
+        jax.vmap(park, (0, axes, 0))(
+            states, each, Rows(*(part[:, 0] for part in noise))
+        ),
         jax.vmap(lambda state: _step.empty_record(state, capacity))(states),
         jnp.zeros((), int),
     )
@@ -118,7 +122,7 @@ def _run_lanes(
     count: Array,
     lanes: _Machine,
     controls: tuple[Tuning, Phase],
-    noise: Array,
+    noise: Rows,
 ) -> tuple[_Machine, Record, Array]:
     """Tick until a lane has used up its noise or has finished its block."""
     firsts = lanes.step
@@ -126,7 +130,7 @@ def _run_lanes(
     controls, axes = without_shared_axes(controls)
 
     def tick_lane(
-        lane: _Machine, written: Record, rows: Array, controls: tuple, first: Array
+        lane: _Machine, written: Record, rows: Rows, controls: tuple, first: Array
     ) -> tuple[_Machine, Record, Array]:
         index = lane.step - first
         row = _noise.row(rows, index)
@@ -154,7 +158,7 @@ def _run_lanes(
 def _tick(
     recipe: Recipe,
     model: FlatModel,
-    row: Array,
+    row: Rows,
     tuning: Tuning,
     phase: Phase,
     lane: _Machine,

@@ -1,5 +1,7 @@
 """The random numbers of a run. NumPy draws them, so the program compiles no generator."""
 
+from typing import Any, NamedTuple
+
 import jax
 import numpy as np
 from jax import Array
@@ -9,6 +11,14 @@ from ..mcmc._recipe import Noise, Recipe, to_noise
 
 DISPERSAL, WARMUP, SAMPLING, REPORTING = range(4)
 _NUM_UNIFORMS = 6
+_ALIGNMENT = 64
+
+
+class Rows(NamedTuple):
+    """Standard normals, and uniforms on [0, 1), with a row for each transition."""
+
+    momenta: Any
+    uniforms: Any
 
 
 def key_words(rng_key: Array) -> list[int]:
@@ -28,24 +38,24 @@ def generator(
 ) -> np.random.Generator:
     """An independent stream for each combination of the arguments."""
     seed = np.random.SeedSequence(words, spawn_key=(purpose, chain, page))
-    return np.random.Generator(np.random.PCG64(seed))
+    # SFC64 is faster. A checkpoint recognises its model by values reported with PCG64.
+    bits = np.random.PCG64 if purpose == REPORTING else np.random.SFC64
+    return np.random.Generator(bits(seed))
 
 
 def draw(
     rng: np.random.Generator, length: int, count: int, size: int, dtype: np.dtype
-) -> np.ndarray:
-    """A row holds one `Noise`. It does not depend on `count`."""
-    rows = np.zeros((length, _NUM_UNIFORMS + size), dtype)
-    normals = np.random.Generator(rng.bit_generator.jumped())  # type: ignore[attr-defined]
-    noise = to_noise(None, 1 - rng.random((count, _NUM_UNIFORMS)))
-    rows[:count, :_NUM_UNIFORMS] = np.column_stack(noise[1:])
-    rows[:count, _NUM_UNIFORMS:] = normals.standard_normal((count, size), dtype)
+) -> Rows:
+    """As `Kernel.draw_noise`. A row does not depend on `count`."""
+    rows = Rows(*(_aligned_empty((length, n), dtype) for n in (size, _NUM_UNIFORMS)))
+    rows.momenta[:1] = rows.uniforms[:1] = 0
+    rng.spawn(1)[0].standard_normal(dtype=dtype, out=rows.momenta[:count])
+    rng.random(dtype=dtype, out=rows.uniforms[:count])
     return rows
 
 
-def read(recipe: Recipe, row: Array) -> Noise:
-    noise = Noise(row[_NUM_UNIFORMS:], row[0], row[1], row[2], row[3:_NUM_UNIFORMS])
-    return recipe.interpret(noise)
+def read(recipe: Recipe, row: Rows) -> Noise:
+    return recipe.interpret(to_noise(row.momenta, 1 - row.uniforms))
 
 
 def row(noise: PyTree, index: Array | int) -> PyTree:
@@ -55,3 +65,11 @@ def row(noise: PyTree, index: Array | int) -> PyTree:
         ),
         noise,
     )
+
+
+def _aligned_empty(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """On a CPU, XLA reads such an array in place."""
+    num_bytes = shape[0] * shape[1] * dtype.itemsize
+    room = np.empty(num_bytes + _ALIGNMENT, np.uint8)
+    first = -room.ctypes.data % _ALIGNMENT
+    return room[first : first + num_bytes].view(dtype).reshape(shape)

@@ -15,9 +15,22 @@ class Pace:
         self._length = _FIRST_STRETCH
         self._began, self._taken = 0.0, 0
 
-    def begin(self, done: int, total: int, fixed_length: int, thinning: int = 1) -> int:
-        """Give the stretch's end, in draws. A `fixed_length` other than 0 overrules."""
+    def begin(
+        self,
+        done: int,
+        total: int,
+        fixed_length: int,
+        thinning: int = 1,
+        block: int = 1,
+    ) -> int:
+        """Give the stretch's end, in draws. A `fixed_length` other than 0 overrules.
+
+        A stretch ends with a `block` of draws if it can, since a cut one costs its noise
+        twice.
+        """
         stop = done + max(1, self._length // thinning)
+        if stop < total and stop - stop % block > done:
+            stop -= stop % block
         if fixed_length:
             stop = done - done % fixed_length + fixed_length
         stop = min(stop, total)

@@ -19,6 +19,7 @@ class Placement(NamedTuple):
     num_threads: int
     is_vectorised: bool
     mesh: Mesh | None
+    is_thread_safe: bool = False  # whether two calls of the model may run at once
 
     @property
     def moves_as_one(self) -> bool:
@@ -34,8 +35,9 @@ def place_chains(chain_method: str, num_chains: int, mesh: Mesh | None) -> Place
 
     if chain_method in ("sequential", "parallel"):
         groups = [slice(index, index + 1) for index in range(num_chains)]
-        num_threads = count_cores() if chain_method == "parallel" else 1
-        return Placement(groups, min(num_threads, num_chains), False, None)
+        if chain_method == "sequential":
+            return Placement(groups, 1, False, None)
+        return Placement(groups, min(count_cores(), num_chains), False, None, True)
     if chain_method == "vectorized":
         return Placement([slice(0, num_chains)], 1, True, None)
 

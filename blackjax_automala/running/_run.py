@@ -56,6 +56,8 @@ class Run:
         )
         method = model._adapter.chain_method(request.chain_method)
         self.placement = place_chains(method, num_chains, request.mesh)
+        # As a method it would tie the run to its saver, and dropped draws would linger.
+        self.agreed = partial(on_first_process, self.placement.mesh)
         self.layout = self.starts.layout
         report = Reporter(model, request.transform, self.layout, self.words)
         self.store = Store(report, num_chains, int(request.thinning), self._extras())
@@ -217,9 +219,6 @@ class Run:
     def finish(self, fields: dict[str, Any]) -> SampleResult:
         return SampleResult(**fields)
 
-    def agreed(self, task: Any) -> Any:
-        return on_first_process(self.placement.mesh, task)
-
     def _extras(self) -> PyTree:
         """The shapes of what is stored with each draw, beside its statistics."""
         return ()
@@ -247,14 +246,13 @@ class Run:
 
     def _draw_stretches(self, remark: str) -> None:
         thinning, total = int(self.request.thinning), self.num_samples
+        block = -(-self.chains.capacity // thinning)
         # Which lane serves a chain depends on the stretches, and rounding on the lane.
-        fixed_length = (
-            -(-self.chains.capacity // thinning) * self.placement.moves_as_one
-        )
+        fixed_length = block * self.placement.moves_as_one
         while (now := self.snapshot).num_draws < total:
             assert now.tuned is not None
             self._progress.update("sampling", now.num_draws, total, remark)
-            stop = self._pace.begin(now.num_draws, total, fixed_length, thinning)
+            stop = self._pace.begin(now.num_draws, total, fixed_length, thinning, block)
             span = now.num_draws * thinning, stop * thinning
             controls = now.tuned.tuning, self._phase()
             states, idle = self.chains.draw(now.states, controls, *span, self._keep)

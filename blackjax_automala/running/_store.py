@@ -111,8 +111,11 @@ class Store:
             )
         old, count = self.columns, min(length, num_kept)
         self.columns = [
-            np.empty((num_chains, length, *x.shape[2:]), x.dtype) for x in old
+            np.empty((num_chains, length, *x.shape[2:]), x.dtype) for x in old[:-1]
         ]
+        # Each statistic is contiguous, so that a result need not copy it.
+        table = np.empty((len(COLUMNS), num_chains, length), old[-1].dtype)
+        self.columns.append(np.moveaxis(table, 0, 2))
         for new, column in zip(self.columns, old, strict=True):
             new[:, :count] = column[:, :count]
 
@@ -123,7 +126,7 @@ class Store:
         return self._trees(count)[1]
 
     def statistics(self, count: int) -> dict[str, np.ndarray]:
-        table = np.moveaxis(self.columns[-1][:, :count], 2, 0).copy()
+        table = np.moveaxis(self.columns[-1][:, :count], 2, 0)
         return dict(zip(COLUMNS, table, strict=True))
 
     def write(
@@ -137,19 +140,18 @@ class Store:
         """Store the transitions from `first` on."""
         statistics, thinning = record.statistics, self._thinning
         values = statistics._asdict() | tally(statistics)._asdict()
-        rows = np.stack([values[name] for name in COLUMNS], axis=1)
-        table, begin = self.columns[-1][chain], first // thinning
         kept = slice(-(first + 1) % thinning, None, thinning)
-        if thinning == 1:
-            table[begin : begin + len(rows)] = rows
-        else:
-            # Adding in order makes the sums independent of where blocks are cut.
-            steps, sums = first + np.arange(len(rows)), table[:, len(_LAST) :]
-            sums[steps[steps % thinning == 0] // thinning] = 0
-            np.add.at(sums, steps // thinning, rows[:, len(_LAST) :])
-            table[steps[kept] // thinning, : len(_LAST)] = rows[kept, : len(_LAST)]
+        begin, count = first // thinning, len(positions := record.positions[kept])
+        for name, column in zip(COLUMNS, self.columns[-1][chain].T, strict=True):
+            if thinning == 1 or name in _LAST:
+                column[begin : begin + count] = values[name][kept]
+            else:
+                # Adding in order makes the sums independent of where blocks are cut.
+                steps = first + np.arange(len(record.positions))
+                column[steps[steps % thinning == 0] // thinning] = 0
+                np.add.at(column, steps // thinning, values[name].astype(column.dtype))
         witness.observe(chain, first, record.positions, record.gradients)
-        if count := len(positions := record.positions[kept]):
+        if count:
             leaves = self.report(positions, chain, begin)
             leaves += [rows[kept] for rows in jax.tree.leaves(extras)]
             for column, leaf in zip(self.columns, leaves, strict=False):

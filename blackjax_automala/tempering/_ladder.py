@@ -21,6 +21,7 @@ from ..mcmc._position import FlatState, usable_gradient
 from ..mcmc._recipe import Recipe, Tuning
 from ..mcmc._tracing import Density
 from ..running import _noise
+from ..running._noise import Rows
 from . import _swaps
 from ._gaussian import Gaussian
 from ._reference import Draw
@@ -96,15 +97,16 @@ class LadderKernel:
 
     def draw_noise(
         self, rng: np.random.Generator, length: int, count: int, controls: PyTree
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ) -> tuple[Rows, np.ndarray, np.ndarray]:
         size, dtype = self.density.layout.size, self.density.layout.dtype
         used, (for_moves, for_swaps, for_prior) = (
             int(controls[0].count[0]),
             rng.spawn(3),
         )
         rows = _noise.draw(for_moves, count * used, count * used, size, dtype)
-        moves = np.zeros((length, MAX_RUNGS, rows.shape[1]), dtype)
-        moves[:count, :used] = rows.reshape(count, used, rows.shape[1])
+        moves = Rows(*(np.zeros((length, MAX_RUNGS, x.shape[1]), dtype) for x in rows))
+        for room, part in zip(moves, rows, strict=True):
+            room[:count, :used] = part.reshape(count, used, part.shape[1])
         swaps = np.zeros((length, MAX_RUNGS - 1), dtype)
         swaps[:count, : used - 1] = -for_swaps.standard_exponential((count, used - 1))
         draws = np.zeros((length, size), dtype)
@@ -146,7 +148,7 @@ class LadderKernel:
             return FlatState(state.position, mixed, force, state), value
 
         def move(
-            rung: Array, state: FlatState, row: Array, drawn: Array, index: Array
+            rung: Array, state: FlatState, row: Rows, drawn: Array, index: Array
         ) -> tuple[FlatState, Array, Moves]:
             start, noise = at_rung(rung, state)[0], _noise.read(self.recipe, row)
             # A rung that lost its density in warm-up starts afresh, as the ends always do.
