@@ -67,9 +67,7 @@ class Witness(NamedTuple):
         with np.errstate(all="ignore"):
             yield from _coarse(x, naming, draws)
             if x[..., 0].size >= _LEAST_ROWS_FOR_TAILS:
-                yield from _heavy_tails(
-                    np.concatenate(x), np.concatenate(gradients), table, naming
-                )
+                yield from _heavy_tails(x, gradients, table, naming)
 
 
 def _coarse(x: np.ndarray, naming: Naming, draws: PyTree) -> Iterator[str]:
@@ -107,11 +105,14 @@ def _heavy_tails(
     x: np.ndarray, gradients: np.ndarray, table: np.ndarray | None, naming: Naming
 ) -> Iterator[str]:
     """Judge the tails in the chain's own coordinates, where a map may have tamed them."""
+    shape, x, gradients = x.shape, np.concatenate(x), np.concatenate(gradients)
     if table is not None:
         change = _reparameterization.from_table(np.asarray(table, np.float64))
         x, gradients, _ = _reparameterization.pull(change, x, gradients)
     x = x - np.median(x[::4], axis=0)
     is_far = np.abs(x) > _FAR * np.median(np.abs(x[::4]), axis=0)
+    # A chain that is far most of the time is in another mode, which R-hat reports.
+    is_far &= np.repeat(is_far.reshape(shape).mean(axis=1) < 0.5, shape[1], axis=0)
     counts = is_far.sum(axis=0)
     chosen = np.flatnonzero(counts >= _LEAST_FAR_DRAWS)
     pulls = np.where(is_far[:, chosen], -x[:, chosen] * gradients[:, chosen], np.nan)

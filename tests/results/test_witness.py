@@ -1,7 +1,9 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
-from blackjax_automala.results._witness import Witness
+from blackjax_automala.results._witness import Witness, _heavy_tails
 
 
 def empty(length):
@@ -25,3 +27,19 @@ def test_only_a_gradient_that_is_not_finite_is_marked(value):
     gradients[0, 1] = value
     witness.observe(0, 0, np.ones((9, 3)), gradients)
     assert witness.lacks_gradient.tolist() == [False, not np.isfinite(value), False]
+
+
+def has_heavy_tails(x, gradients):
+    naming = SimpleNamespace(coordinates=lambda found: [f"x[{i}]" for i in found])
+    return any(_heavy_tails(x, gradients, None, naming))
+
+
+def test_chains_in_modes_of_different_widths_have_no_heavy_tails():
+    rng = np.random.default_rng(0)
+    z, widths = (
+        rng.normal(size=(4, 1000, 5)),
+        np.array([1, 1, 1e-3, 1e-3])[:, None, None],
+    )
+    assert not has_heavy_tails(widths * z, -z / widths)
+    x = rng.standard_cauchy(z.shape)
+    assert has_heavy_tails(x, -2 * x / (1 + x**2))
