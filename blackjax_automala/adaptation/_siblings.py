@@ -75,8 +75,9 @@ def _join_hubs(parents: np.ndarray, slopes: np.ndarray) -> None:
         is_amid = uniform_filter1d(1.0 * is_member, _WINDOW, mode="constant") > 0.6
         joins = is_amid & ~is_member & is_free
         joins[hub] = False
-        slopes[joins] = np.median(slopes[is_member, 0]), 0
-        parents[joins] = hub, NONE
+        if joins.any():  # an earlier hub may have taken every member
+            slopes[joins] = np.median(slopes[is_member, 0]), 0
+            parents[joins] = hub, NONE
 
 
 def _share_second(parents: np.ndarray, slopes: np.ndarray) -> None:

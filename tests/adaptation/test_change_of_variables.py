@@ -116,6 +116,7 @@ def test_cauchy_tails_get_their_share():
     assert z_score(is_far, 0.01) < Z_LIMIT < z_score(is_far, 0.005)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_many_groups_get_the_full_benefit():
     def logdensity(x):
         return standard_normal([x[0], x[1:] * jnp.exp(-x[0])]) - 1200 * x[0]
