@@ -23,6 +23,7 @@ from validation.targets import Target, build_target
 from .timing import Row, seconds, with_geometric_mean
 
 _POSTERIORS = ("kidiq", "garch", "arK")
+_NUM_SEEDS = 3
 
 
 def _ours(target: Target, seed: int) -> Any:
@@ -85,11 +86,11 @@ def _measure(run: Callable, name: str, seed: int) -> float:
     return seconds(partial(run, build_target(["posterior", name, True]), seed))
 
 
-def _in_new_process(run: Callable, name: str) -> float:
+def _in_new_process(run: Callable, name: str, seed: int) -> float:
     devices = {"JAX_NUM_CPU_DEVICES": "4" if run is _numpyro else "1"}
     context = multiprocessing.get_context("spawn")
     with mock.patch.dict(os.environ, devices), ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(_measure, run, name, 0).result()
+        return pool.submit(_measure, run, name, seed).result()
 
 
 def first_call() -> list[Row]:
@@ -99,10 +100,12 @@ def first_call() -> list[Row]:
         "NumPyro at its defaults": _numpyro_at_defaults,
         "nutpie": _nutpie,
     }
-    times = [
-        [_in_new_process(run, name) for run in (_ours, *peers.values())]
-        for name in _POSTERIORS
+    runs = _ours, *peers.values()
+    by_seed = [
+        [[_in_new_process(run, name, seed) for run in runs] for name in _POSTERIORS]
+        for seed in range(_NUM_SEEDS)
     ]
+    times = np.median(by_seed, axis=0)
     rows = []
     for index, peer in enumerate(peers, 1):
         pairs = zip(_POSTERIORS, times, strict=True)
