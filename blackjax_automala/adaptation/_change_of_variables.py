@@ -27,13 +27,13 @@ LEAST_LOSS = 0.6
 LARGE_SIZE = 2000
 _MAX_ROWS, _MAX_VALUES, _LEAST_ROWS = 400, 3 * 10**5, 128
 _VALUES_AT_ONCE = 2**13
-# The share of the loss that may be left by a first map, by a layer above the first, and
+# The share of the loss that may be left by a whole map, by a layer above the first, and
 # by any other part.
 _FIRST_GAIN, _LAYER_GAIN, _FURTHER_GAIN = 0.6, 0.75, 0.9
 _LEAST_GAIN, _LARGE_LOSS = 0.15, 4.0
-# A first map takes a second program and slows every gradient. Where the loss is not large,
-# that pays only if the map leaves no more than this share.
-_MILD_GAIN = 0.25
+# A map that leaves no more than this share is always worth a second program and slower
+# gradients. In a large model, a lesser one must leave this share of the worst misfit.
+_CLEAR_GAIN, _WORST_GAIN = 0.25, 0.5
 
 
 def pulled(table: np.ndarray | None, draws: Draws) -> Draws:
@@ -54,7 +54,7 @@ def improve(table: np.ndarray | None, draws: Draws) -> tuple[np.ndarray | None, 
     plain = _fit(draws)
     before = plain if table is None else _fit(pulled(table, draws))
     layers, tails, fit = _search(draws, plain)
-    share = _MILD_GAIN if table is None and plain.loss < _LARGE_LOSS else _FIRST_GAIN
+    share = _share_for_first(plain, fit) if table is None else _FIRST_GAIN
     is_worthwhile = fit.loss < min(share * plain.loss, plain.loss - LEAST_LOSS / 2)
     # Of two maps that tie, the later has seen more of the neck.
     if is_worthwhile and fit.loss < before.loss / _FURTHER_GAIN:
@@ -62,6 +62,16 @@ def improve(table: np.ndarray | None, draws: Draws) -> tuple[np.ndarray | None, 
     if table is not None and not before.loss < plain.loss:
         return None, plain.loss / before.loss
     return table, 1.0
+
+
+def _share_for_first(plain: Fit, mapped: Fit) -> float:
+    """The share of the loss that may be left by a map that replaces none."""
+    # Thousands of small gains can outweigh the worst axis, which still sets the cost.
+    is_shallow = (
+        len(plain.misfit) > LARGE_SIZE
+        and mapped.misfit.max() > _WORST_GAIN * plain.misfit.max()
+    )
+    return _CLEAR_GAIN if plain.loss < _LARGE_LOSS or is_shallow else _FIRST_GAIN
 
 
 def _search(draws: Draws, fit: Fit) -> tuple[list[Layer], Tails | None, Fit]:

@@ -143,16 +143,32 @@ def test_normal_target_gets_no_map_and_one_program(compilations):
 
 
 @pytest.mark.parametrize(
-    ("plain", "mapped", "is_taken"),
-    [(2.0, 0.3, True), (2.0, 1.0, False), (20.0, 10.0, True), (20.0, 15.0, False)],
+    ("size", "plain", "mapped", "is_taken"),
+    [
+        (5, (2, 1.5), (0.3, 1.1), True),
+        (5, (2, 1.5), (1, 1.2), False),
+        (5, (20, 4), (10, 3), True),
+        (5, (20, 4), (15, 3), False),
+        (3845, (5672, 9.2), (1627, 5.4), False),
+        (3001, (20732, 56.7), (4011, 35), True),
+        (3001, (1955, 16.3), (813, 6), True),
+    ],
 )
-def test_first_map_must_leave_less_of_a_mild_loss(monkeypatch, plain, mapped, is_taken):
+def test_first_map_must_pay_for_itself(monkeypatch, size, plain, mapped, is_taken):
+    """Each pair is a loss and the worst misfit.
+
+    The large cases are from runs on the BYM2 model, where the map made the run ten times
+    as long, on a horseshoe, and on a funnel beside a chain of normals.
+    """
     table = np.ones(1)
-    fit, found = SimpleNamespace(loss=plain), ([], None, SimpleNamespace(loss=mapped))
-    monkeypatch.setattr(_change_of_variables, "_fit", lambda _: fit)
-    monkeypatch.setattr(_change_of_variables, "_search", lambda *_: found)
+    plain, mapped = (
+        SimpleNamespace(loss=loss, misfit=np.linspace(1, worst, size))
+        for loss, worst in (plain, mapped)
+    )
+    monkeypatch.setattr(_change_of_variables, "_fit", lambda _: plain)
+    monkeypatch.setattr(_change_of_variables, "_search", lambda *_: ([], None, mapped))
     monkeypatch.setattr(_reparameterization, "to_table", lambda *_: table)
-    draws = SimpleNamespace(positions=np.zeros((1, 1)), at_most=lambda _: None)
+    draws = SimpleNamespace(positions=np.zeros((1, size)), at_most=lambda _: None)
     assert (_change_of_variables.improve(None, draws)[0] is table) == is_taken
 
 
