@@ -1,0 +1,45 @@
+"""The runs behind the samples in tests/formats. Changing one makes its samples foreign."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+
+from blackjax_automala import Reference, from_stan, sample, sample_tempered
+
+KEY = jax.random.key(0)
+STAN = """
+data { vector[2] y; }
+parameters { real mu; real<lower=0> tau; vector[2] theta; }
+model { mu ~ std_normal(); tau ~ lognormal(0, 1); theta ~ normal(mu, tau); }
+generated quantities { real log_lik = normal_lpdf(y | theta, 1); real z = normal_rng(0, 1); }
+"""
+WIDE = Reference(
+    lambda x: jnp.sum(norm.logpdf(x, 0, 10)),
+    lambda key: 10 * jax.random.normal(key, (2,)),
+)
+
+
+def funnel(x):
+    return norm.logpdf(x["v"], 0, 1.5) + norm.logpdf(x["z"], 0, jnp.exp(x["v"])).sum()
+
+
+def two_modes(x):
+    """Three quarters of the mass lie at 8, and the whole is 4."""
+    left, right = norm.logpdf(x, -8).sum(), norm.logpdf(x, 8, 0.5).sum()
+    return jnp.logaddexp(left, np.log(3) + right)
+
+
+def run_funnel(num_samples, checkpoint=None):
+    start = {"v": 0.0, "z": np.zeros(3)}
+    return sample(KEY, funnel, start, num_samples, 2, checkpoint=checkpoint)
+
+
+def run_stan(num_samples, checkpoint=None):
+    model = from_stan(STAN, {"y": [0.5, -1.0]})
+    return sample(KEY, model, None, num_samples, 2, checkpoint=checkpoint)
+
+
+def run_tempered(num_samples, checkpoint=None):
+    options = {"reference": WIDE, "checkpoint": checkpoint}
+    return sample_tempered(KEY, two_modes, np.full(2, -8.0), num_samples, 2, **options)

@@ -1,0 +1,78 @@
+"""What a release stored opens whole. Never write the samples in tests/formats again."""
+
+import pickle
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from blackjax_automala import autohmc
+
+from ..helpers import (
+    Z_LIMIT,
+    assert_trees_equal,
+    has_moments,
+    run_chain,
+    short,
+    z_score,
+)
+from .models import funnel, run_funnel, run_stan, run_tempered
+
+pytestmark = short
+FORMATS = Path(__file__).parents[1] / "formats"
+RUNS = {"funnel": run_funnel, "stan": run_stan, "tempered": run_tempered}
+
+
+def unpickled(name, release="a36e12b"):
+    return pickle.loads((FORMATS / f"results-{release}/{name}.pickle").read_bytes())
+
+
+def is_right(name, result):
+    if name == "funnel":
+        return has_moments(result.draws["v"], 0, 1.5**2)
+    if name == "stan":
+        return has_moments(np.log(result.draws["tau"]), 0, 1)
+    miss = abs(result.log_evidence - np.log(4)) / result.log_evidence_error
+    return z_score(result.draws[..., 0] > 0, 0.75) < Z_LIMIT and miss < Z_LIMIT
+
+
+@pytest.mark.parametrize("stage", ["warming", "finished"])
+@pytest.mark.parametrize("name", RUNS)
+def test_checkpoint_goes_on(tmp_path, name, stage):
+    folder = shutil.copytree(
+        FORMATS / f"checkpoint-3/{name}-{stage}", tmp_path / "copy"
+    )
+    result = RUNS[name](2000, folder)
+    assert is_right(name, result)
+    if stage == "finished":
+        first = jax.tree.map(lambda rows: rows[:, :20], result.draws)
+        assert_trees_equal(first, unpickled(name).draws)
+    assert_trees_equal(RUNS[name](2000, folder).draws, result.draws)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_pickled_result_prints_exports_and_pickles_again(name):
+    result = unpickled(name)
+    saved = np.load(FORMATS / f"checkpoint-3/{name}-finished/draws-000000.npz")
+    np.testing.assert_array_equal(
+        jax.tree.leaves(result.draws)[0][:, :16], saved["column0"][:, :16]
+    )
+    assert str(result).startswith("2 chains of 20 draws")
+    assert str(pickle.loads(pickle.dumps(result))) == str(result)
+    tree = result.to_arviz(log_likelihood=name == "stan")
+    np.testing.assert_array_equal(tree.sample_stats["lp"], result.sample_stats["lp"])
+    assert result.warmup_info.num_steps.shape[0] == 2
+    if name == "tempered":
+        assert result.round_trips == sum(leg.round_trips for leg in result.legs) > 0
+
+
+def test_saved_parameters_keep_their_change_of_variables():
+    parameters = dict(np.load(FORMATS / "results-a36e12b/parameters.npz"))
+    algorithm = autohmc(funnel, **parameters)
+    state = algorithm.init({"v": 0.0, "z": np.zeros(3)})
+    states, info = run_chain(algorithm, state, 3000)
+    assert has_moments(states.position["v"], 0, 1.5**2)
+    # Without the map, these steps would be halved again and again in the neck.
+    assert info.num_gradient_evals.mean() < 2
