@@ -12,6 +12,7 @@ from .mcmc._differentiation import forward_mode
 from .mcmc._info import AutoMALAInfo, RejectionReason, SamplingWarning
 from .mcmc._position import AutoMALAState, init
 from .mcmc._preconditioner import Preconditioner
+from .models._bambi import from_bambi
 from .models._model import Model
 from .models._numpyro import from_numpyro
 from .models._pymc import from_pymc
@@ -49,6 +50,7 @@ __all__ = [
     "automala_adaptation",
     "build_kernel",
     "forward_mode",
+    "from_bambi",
     "from_numpyro",
     "from_pymc",
     "from_stan",

@@ -20,7 +20,7 @@ import numpy as np
 
 import blackjax_automala
 
-from .measurements import chains, corpus_runs, defaults, evidence, kernel, walnuts
+from .measurements import chains, defaults, evidence, kernel, stan_peers, walnuts
 from .samplers import load_factory
 from .targets.data import Unavailable
 
@@ -34,8 +34,7 @@ _MEASUREMENTS: dict[str, Any] = {
     "step_size_map": kernel.step_size_map,
     "path": kernel.path,
     "walnuts": walnuts.walnuts,
-    "peer_on_corpus": corpus_runs.peer_on_corpus,
-    "ours_on_corpus": corpus_runs.ours_on_corpus,
+    "stan_peer": stan_peers.stan_peer,
     "at_defaults": defaults.at_defaults,
     "tempered": evidence.tempered,
     "smc": evidence.smc,
@@ -51,8 +50,19 @@ _MEASURING_CODE = (
     "changes.py",
 )
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "numpy", "scipy", "arviz", "stanli")
-_PEER_CODE = ("measurements/capped_runs.py", "measurements/stan_peers.py")
-_PEER_LIBRARIES = ("stanli", "nutpie", "arviz")
+_RULER = (
+    "measurements/capped_runs.py",
+    "measurements/stan_peers.py",
+    "metrics/draws.py",
+)
+# The code and the libraries on which each kind of peer's run depends.
+_PEER_SOURCES = {
+    "stan_peer": (_RULER, ("stanli", "nutpie", "arviz")),
+    "library_peer": (
+        (*_RULER, "measurements/library_peers.py", "targets/library_models.py"),
+        ("pymc", "bambi", "numpyro", "nutpie", "jax", "arviz"),
+    ),
+}
 
 
 class Cell(NamedTuple):
@@ -90,18 +100,23 @@ def provenance(seed: int, user_sampler: str | None) -> dict[str, Any]:
 
 
 def origin_of(cell: Cell, origin: dict[str, Any]) -> dict[str, Any]:
-    """A peer's run on the corpus outlives changes to our own sampler."""
-    if cell.measurement != "peer_on_corpus":
+    """A peer's run on a real model outlives changes to our own sampler."""
+    if cell.measurement not in _PEER_SOURCES:
         return origin
-    return {"seed": origin["seed"], **_peer_provenance()}
+    return {
+        "seed": origin["seed"],
+        **_peer_provenance(*_PEER_SOURCES[cell.measurement]),
+    }
 
 
 @cache
-def _peer_provenance() -> dict[str, Any]:
+def _peer_provenance(
+    files: tuple[str, ...], libraries: tuple[str, ...]
+) -> dict[str, Any]:
     code = hashlib.sha256()
-    for name in _PEER_CODE:
+    for name in files:
         code.update((Path(__file__).parent / name).read_bytes())
-    return {"code": code.hexdigest(), "versions": _versions(_PEER_LIBRARIES)}
+    return {"code": code.hexdigest(), "versions": _versions(libraries)}
 
 
 def _versions(libraries: tuple[str, ...]) -> dict[str, str]:

@@ -120,6 +120,15 @@ def forgiving(move: Move, phase: Phase) -> Callable[[Trajectory], Trajectory]:
         error -= jnp.where(
             (phase.opening_steps > 0) & jnp.isfinite(error), allowance, 0
         )
+        # Cancellation can show a gain that the forces at both ends know nothing of.
+        moved = trial.tip.state.position - state.position
+        forces = jnp.abs(
+            usable_gradient(jnp.stack([state.gradient, trial.tip.state.gradient]))
+        )
+        explained = jnp.sum(forces * jnp.abs(moved)) + ordinary_gain + rounding
+        error = jnp.where(
+            (phase.opening_steps > 0) & (gain > explained), jnp.inf, error
+        )
         # A probe reports any finite density, however large its gradient.
         is_probed = phase.is_probe & jnp.isfinite(trial.tip.state.logdensity)
         error = jnp.where(is_probed, 0, error)

@@ -1,8 +1,9 @@
 """A user's function as a fixed computation and its data, so that programs can be reused.
 
 A function may read globals, closures and attributes that change between calls. So it is
-traced at every call. The arrays that it read become arguments of the compiled program,
-and that program is reused only if all the rest of the trace is the same.
+traced at every call. The arrays that it read, at any depth, become arguments of the
+compiled program, and that program is reused only if all the rest of the trace is the same.
+A trace that still holds an array is never reused.
 """
 
 import hashlib
@@ -15,10 +16,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 from jax.flatten_util import ravel_pytree
 
 from ._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
+from ._jaxprs import equations, hides_arrays, replay, run_part
 from ._position import FlatModel, FlatState, as_floating, flatten_model, naming_integers
 
 _MAX_CACHED_PROGRAMS = 32
@@ -52,12 +54,12 @@ class Computation:
                 late.append(equation)
         used = [*(v for equation in late for v in equation.invars), *jaxpr.outvars]
         kept = list({v: 0 for v in used if not isinstance(v, Literal) and v in sizes})
-        values = _run(jaxpr, early, inputs, kept, data)
+        values = run_part(jaxpr, early, inputs, kept, data)
         inputs = [*kept, *jaxpr.invars[count:]]
 
         def function(*arguments: PyTree) -> PyTree:
             given = [*values, *jax.tree.leaves(arguments)]
-            results = _run(jaxpr, late, inputs, jaxpr.outvars, given)
+            results = run_part(jaxpr, late, inputs, jaxpr.outvars, given)
             return jax.tree.unflatten(self.structure, results)
 
         return function
@@ -141,6 +143,9 @@ def trace(function: Callable, *arguments: PyTree) -> tuple[Computation, list, Py
         return jax.tree.unflatten(structure, filled)(*arguments)
 
     closed, shapes = jax.make_jaxpr(call, return_shape=True)(bound, *arguments)
+    if hides_arrays(closed):
+        opened = partial(replay, closed, visit=lambda *_: True)
+        closed = jax.make_jaxpr(opened)(jax.tree.leaves((bound, arguments)))
     data = [_copied(array) for array in (*closed.consts, *bound)]
 
     def flat(*values: Array) -> list:
@@ -150,7 +155,7 @@ def trace(function: Callable, *arguments: PyTree) -> tuple[Computation, list, Py
     inputs = [*map(_shape_of, data), *jax.tree.leaves(arguments)]
     traced = jax.jit(flat, keep_unused=True).trace(*inputs)
     identity: Hashable = object()
-    if is_concrete(data):
+    if is_concrete(data) and not hides_arrays(traced.jaxpr):
         text = traced.lower().as_text()
         callbacks = tuple(_callbacks(closed.jaxpr))
         # The text names a Python callback only by its number.
@@ -189,23 +194,14 @@ def _evaluate(layout: Layout, logdensity_fn: LogDensityFn, vector: Array) -> Fla
     return layout.model(logdensity_fn).evaluate(vector)
 
 
-def _run(
-    jaxpr: Any, equations: list, inputs: list, outputs: list, values: list
-) -> list:
-    part = jaxpr.replace(eqns=equations, invars=inputs, outvars=outputs)
-    return jax.core.eval_jaxpr(part, [], *values)
-
-
 def _callbacks(jaxpr: Any) -> Iterator[Hashable]:
-    for equation in jaxpr.eqns:
+    for equation in equations(jaxpr):
         if (callback := equation.params.get("callback")) is not None:
             try:
                 hash(callback)
             except TypeError:
                 callback = object()
             yield callback
-        for inner in jaxprs_in_params(equation.params):
-            yield from _callbacks(inner)
 
 
 def _copied(array: Any) -> Any:

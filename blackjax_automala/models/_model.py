@@ -34,6 +34,31 @@ class Adapter:
     constrain_on_host: Callable[[np.ndarray, np.ndarray], Arrays] | None = None
     constrained_shapes: PyTree = None
     missing_constants: str | None = None  # why the log density may lack its constants
+    warnings: tuple[str, ...] = ()  # for every result
+    notes: tuple[str, ...] = ()
+    unchecked: Collection[
+        str
+    ] = ()  # variables whose draws cannot converge, and need not
+
+    def for_run(self, model: "Model", seed: int | None) -> "Model":
+        """The model as it stands now. `seed` is for any randomness in its definition."""
+        return model
+
+    def constrained(self, position: PyTree) -> PyTree:
+        """Mark the coordinates that stand for a constrained value, if that is known."""
+        return None
+
+    def owners(self) -> np.ndarray | None:
+        """A label for each coordinate's variable, if the position is one flat vector."""
+        return None
+
+    def padded(self, model: "Model", length: int) -> LogDensityFn | None:
+        """The log density of a longer vector, if a program for that serves other models."""
+        return None
+
+    def evidence_warnings(self) -> list[str]:
+        """Why the integral of the density may not be the probability of the data."""
+        return []
 
     def unconstrain(self, model: "Model", values: Arrays) -> tuple[PyTree, PyTree]:
         """Give a position that has these values, and mark the coordinates that they set."""
@@ -132,13 +157,28 @@ def outside_support(name: str, value: np.ndarray, detail: str = "") -> ValueErro
     )
 
 
+def blame_data(name: str, values: np.ndarray, is_wrong: np.ndarray) -> str:
+    """For `explain`, when some observed values have no density."""
+    if np.isnan(values := np.asarray(values, float)).any():
+        return (
+            f" The observed data of {name} hold NaN. Drop or impute the missing values."
+        )
+    shown = ""
+    if np.shape(is_wrong) == values.shape:
+        shown = f", such as {values[np.asarray(is_wrong)].flat[0]:g},"
+    return (
+        f" Observed values of {name}{shown} are outside the support of its distribution. "
+        "Check how the data are coded, and any parameter that bounds them."
+    )
+
+
 def over_draws(function: Callable, draws: PyTree, names: Collection[str]) -> Arrays:
     """Apply a JAX function to each draw of the named parameters, in batches."""
     if missing := [
         n for n in names if not isinstance(draws, Mapping) or n not in draws
     ]:
         raise ValueError(
-            f"The log likelihood needs {missing}, which transform left out."
+            f"The log likelihood needs {missing}, which transform or var_names left out."
         )
     leading = draws[next(iter(names))].shape[:2]
     count = leading[0] * leading[1]
@@ -151,7 +191,7 @@ def over_draws(function: Callable, draws: PyTree, names: Collection[str]) -> Arr
     results = {name: np.empty((count, *x.shape), x.dtype) for name, x in shapes.items()}
     size = sum(leaf.size for leaf in shapes.values())
     length, batched = (
-        max(1, min(count, _VALUES_PER_BATCH // size)),
+        max(1, min(count, _VALUES_PER_BATCH // max(size, 1))),
         jax.jit(jax.vmap(function)),
     )
     for first in range(0, count, length):

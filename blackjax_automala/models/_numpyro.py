@@ -11,12 +11,14 @@ import numpy as np
 
 from .._extras import import_extra
 from ..mcmc._arrays import PyTree, standard_promotion
+from ._indices import check_indices
 from ._model import (
     Adapter,
     Arrays,
     Data,
     Model,
     Prior,
+    blame_data,
     outside_support,
     over_draws,
     refuse_discrete,
@@ -32,6 +34,7 @@ def from_numpyro(model: Callable, /, *args: Any, **kwargs: Any) -> Model:
     """
     adapter = _NumPyro(model, args, kwargs)
     start, potential, constrain, _ = adapter.initialize()
+    check_indices(lambda z: (potential(z), constrain(z)), start.z)
     return Model(
         lambda position: -potential(position), start.z, constrain, {}, {}, adapter
     )
@@ -44,8 +47,24 @@ class _NumPyro(Adapter):
         self._start: PyTree = None
         # This trace is only for the sites, so its values need not be valid.
         with self._numpyro.validation_enabled(False):
-            latent = _latent(
-                self._trace(self._numpyro.infer.init_to_uniform(radius=0.5))
+            sites = self._trace(self._numpyro.infer.init_to_uniform(radius=0.5))
+        self._sites, latent = sites, _latent(sites)
+        if fixed := [name for name, site in sites.items() if _is_unfitted(site)]:
+            self.warnings = (
+                f"numpyro.param holds {fixed} fixed at the initial value, as if that were "
+                "known. To infer it, use numpyro.sample. To fix it on purpose, give it a "
+                "value with numpyro.handlers.substitute.",
+            )
+        # CircularReparam samples an angle on the whole line, and wraps it.
+        self.unchecked = [
+            name
+            for name in latent
+            if sites.get(name.removesuffix("_unwrapped"), {}).get("type")
+            == "deterministic"
+        ]
+        if self.unchecked:
+            self.missing_constants = (
+                f"the circular {self.unchecked} has no finite integral"
             )
         discrete = {
             n: s["fn"] for n, s in latent.items() if s["fn"].support.is_discrete
@@ -94,35 +113,60 @@ class _NumPyro(Adapter):
             else:
                 self._start = found[0].z
                 return found
+        self._check_indices()
+        if cause := self._blame(self._sites):
+            raise ValueError(
+                f"No start has a finite log density.{cause}"
+            ) from failures[0]
         raise failures[0]
+
+    def _check_indices(self) -> None:
+        """An index that is out of range can also give NaN."""
+
+        def values(given: dict[str, Any]) -> list:
+            sites = self._trace_with(given).values()
+            return [site["value"] for site in sites if site["type"] == "sample"]
+
+        check_indices(values, {n: s["value"] for n, s in _latent(self._sites).items()})
+
+    def constrained(self, position: PyTree) -> PyTree:
+        real = self._numpyro.distributions.constraints.real
+
+        def is_free(support: Any) -> bool:
+            inner = getattr(support, "base_constraint", None)
+            return support is real or (inner is not None and is_free(inner))
+
+        return {
+            name: np.full(np.shape(x), not is_free(self._sites[name]["fn"].support))
+            for name, x in position.items()
+        }
 
     def unconstrain(self, model: Model, values: Arrays) -> tuple[PyTree, PyTree]:
         values, position = shaped(values, self._shapes), dict(model.initial_position)
 
-        def choose(site: dict[str, Any]) -> Any:
-            if site["type"] != "sample" or (name := site["name"]) not in position:
-                return None
-            support = site["fn"].support
-            to_support = self._numpyro.distributions.biject_to(support)
-            if name in values:
-                value = jnp.asarray(values[name], position[name].dtype)
-                position[name] = to_support.inv(value)
-                if not (np.all(support(value)) and np.all(np.isfinite(position[name]))):
-                    raise outside_support(name, values[name])
-            return to_support(position[name])
-
-        self._trace(choose)
+        # The model's order puts a bound before the site that it bounds. Inside a scan, a
+        # site has its whole law only once the trace has ended.
+        for name in filter(values.__contains__, self._shapes):
+            support = self._trace_at(position)[name]["fn"].support
+            value = jnp.asarray(values[name], position[name].dtype)
+            position[name] = self._numpyro.distributions.biject_to(support).inv(value)
+            if not (np.all(support(value)) and np.all(np.isfinite(position[name]))):
+                raise outside_support(name, values[name])
         return position, {n: np.full(x.shape, n in values) for n, x in position.items()}
 
     def explain(self, position: PyTree) -> str:
-        names = [
-            name
-            for name, site in self._trace_at(position).items()
-            if site["type"] == "sample"
-            and not np.all(
-                np.isfinite(self._quietly(site["fn"].log_prob, site["value"]))
-            )
-        ]
+        return self._blame(self._trace_at(position))
+
+    def _blame(self, sites: dict[str, Any]) -> str:
+        names = []
+        for name, site in sites.items():
+            if site["type"] != "sample":
+                continue
+            law, value = site["fn"], site["value"]
+            if not np.all(np.isfinite(self._quietly(law.log_prob, value))):
+                if _is_data(site) and not np.all(is_inside := law.support(value)):
+                    return blame_data(name, value, ~np.asarray(is_inside))
+                names.append(name)
         return f" It is not finite for {names}." if names else ""
 
     def data(self) -> Data:
@@ -153,7 +197,7 @@ class _NumPyro(Adapter):
             )
 
         def pointwise(draw: PyTree) -> dict[str, Any]:
-            sites = self._trace(lambda site: draw.get(site["name"])).items()
+            sites = self._trace_with(draw).items()
             return {
                 name: site["fn"].log_prob(site["value"])
                 for name, site in sites
@@ -203,12 +247,21 @@ class _NumPyro(Adapter):
             handlers.trace(model).get_trace, *self._args, **self._kwargs
         )
 
+    def _trace_with(self, values: PyTree) -> dict[str, Any]:
+        return self._trace(
+            lambda site: (
+                _in_this_step(site, values[site["name"]])
+                if site["type"] == "sample" and site["name"] in values
+                else None
+            )
+        )
+
     def _trace_at(self, position: PyTree) -> dict[str, Any]:
         def choose(site: dict[str, Any]) -> Any:
             if site["type"] != "sample" or site["name"] not in position:
                 return None
             to_support = self._numpyro.distributions.biject_to(site["fn"].support)
-            return to_support(position[site["name"]])
+            return to_support(_in_this_step(site, position[site["name"]]))
 
         return self._trace(choose)
 
@@ -223,6 +276,19 @@ def _latent(sites: dict[str, Any]) -> dict[str, Any]:
     return {
         n: s for n, s in sites.items() if s["type"] == "sample" and not s["is_observed"]
     }
+
+
+def _in_this_step(site: dict[str, Any], value: Any) -> Any:
+    """Inside a scan, a site takes one row of its value at a time."""
+    step = site.get("infer", {}).get("_scan_current_index")
+    return value if step is None else jnp.asarray(value)[step]
+
+
+def _is_unfitted(site: dict[str, Any]) -> bool:
+    if site["type"] != "param":
+        return False
+    initial = site["args"][-1]
+    return callable(initial) or site["value"] is initial
 
 
 def _is_data(site: dict[str, Any]) -> bool:

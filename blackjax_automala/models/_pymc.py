@@ -1,12 +1,10 @@
 """PyMC models."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._extras import import_extra
@@ -18,11 +16,15 @@ from ._model import (
     Model,
     Prior,
     are_equal,
+    blame_data,
     outside_support,
     over_draws,
     refuse_discrete,
     shaped,
 )
+from ._pymc_graph import Graph
+
+_NUM_TRIAL_DRAWS = 1000
 
 
 def from_pymc(model: Any = None) -> Model:
@@ -32,99 +34,135 @@ def from_pymc(model: Any = None) -> Model:
     when it first converts a graph, unless its own `floatX` is float32.
     """
     pymc = import_extra("pymc", "pymc")
-    model = pymc.modelcontext(model)
-    if model.discrete_value_vars:
-        raise refuse_discrete([v.name for v in model.discrete_value_vars], "")
-    reported = {variable.name for variable in model.free_RVs + model.deterministics}
-    outputs = {v.name: v for v in model.unobserved_value_vars if v.name in reported}
-    logp = _Graph(model, model.value_vars, {"logp": model.logp()})
-    constrain = _Graph(model, model.value_vars, outputs)
-    dims = {
-        name: [axis or f"{name}_dim_{index}" for index, axis in enumerate(axes)]
-        for name, axes in model.named_vars_to_dims.items()
-    }
-    coords = {name: x for name, x in model.coords.items() if x is not None}
-    adapter = _PyMC(pymc, model, constrain)
-    start = model.initial_point(0)
-    return Model(lambda x: logp(x)["logp"], start, constrain, coords, dims, adapter)
+    adapter = PyMC(pymc, pymc.modelcontext(model))
+    if adapter.has_bambis_centring():
+        adapter.warnings = (
+            "Bambi built this model on centred predictors, so its intercept is not "
+            "Bambi's, and model.predict would be wrong. Give the Bambi model to from_bambi.",
+        )
+    return adapter.as_model()
 
 
-class _Graph:
-    """Named PyTensor outputs as a JAX function of named inputs, with the current data."""
+class PyMC(Adapter):
+    def __init__(self, pymc: Any, model: Any) -> None:
+        if model.discrete_value_vars:
+            raise refuse_discrete([v.name for v in model.discrete_value_vars], "")
+        self._pymc, self._model = pymc, model
+        self._names = {model.rvs_to_values[v].name: v.name for v in model.free_RVs}
+        self._logp = Graph(model, model.value_vars, {"logp": model.logp()}, True)
+        circular = pymc.distributions.transforms.circular
+        if angles := [
+            v.name for v, t in model.rvs_to_transforms.items() if t is circular
+        ]:
+            self.missing_constants = (
+                f"PyMC samples the circular {angles} on the whole line, where the density "
+                "has no finite integral"
+            )
 
-    def __init__(self, model: Any, inputs: list, outputs: dict[str, Any]) -> None:
-        from pytensor.compile import SharedVariable
+    def as_model(self) -> Model:
+        self._report = Graph(self._model, self._model.value_vars, self._reported())
+        self._seen = self._snapshot()
+        start, coords = self._checked_start(), self._coords()
+
+        def logdensity_fn(position: PyTree) -> Any:
+            return self._logp(position)["logp"]
+
+        return Model(logdensity_fn, start, self._report, coords, self._dims(), self)
+
+    def for_run(self, model: Model, seed: int | None) -> Model:
+        """`set_data` may have changed labels, sizes and indices."""
+        if are_equal(self._seen, self._snapshot()):
+            return model
+        start = self._checked_start()
+        if are_equal(
+            *(
+                {n: np.shape(x) for n, x in p.items()}
+                for p in (start, model.initial_position)
+            )
+        ):
+            start = model.initial_position
+        coords = {**model.coords, **self._coords()}
+        return replace(model, initial_position=start, coords=coords)
+
+    def has_bambis_centring(self) -> bool:
         from pytensor.graph import graph_inputs
 
-        self._inputs, self._outputs, self._checks = inputs, outputs, model.check_bounds
-        roots = graph_inputs(list(outputs.values()))
-        self._shared = [root for root in roots if isinstance(root, SharedVariable)]
-        self._convert()
-
-    def __call__(self, values: PyTree) -> dict[str, Any]:
-        if not are_equal(self._data, [v.get_value(borrow=True) for v in self._shared]):
-            self._convert()
-        results = self._function(*(values[variable.name] for variable in self._inputs))
-        return dict(zip(self._outputs, results, strict=True))
-
-    def _convert(self) -> None:
-        """PyMC's own conversion drops the checks on parameters, and sets XLA_FLAGS."""
-        import pytensor.tensor as pt
-        from pytensor.compile import mode
-        from pytensor.graph.fg import FunctionGraph
-        from pytensor.graph.replace import clone_replace
-
-        self._data = [variable.get_value() for variable in self._shared]
-        if any(isinstance(value, np.random.Generator) for value in self._data):
-            raise ValueError(
-                "The model's log density or deterministics draw random numbers, as a "
-                "Minibatch does. They must be functions of the parameters."
-            )
-        constants: dict = dict(
-            zip(self._shared, map(pt.constant, self._data), strict=True)
+        if "__obs__" not in self._model.coords:
+            return False
+        count = len(self._model.coords["__obs__"])
+        roots = graph_inputs(self._model.observed_RVs)
+        arrays = [np.asarray(getattr(root, "data", ())) for root in roots]
+        return any("Intercept" in name for name in self._names) and any(
+            x.ndim == 2
+            and len(x) == count
+            and np.allclose(x.mean(0), 0, atol=1e-9 * np.ptp(x))
+            for x in arrays
         )
-        outputs = clone_replace(list(self._outputs.values()), replace=constants)
-        graph = FunctionGraph(self._inputs, outputs, clone=True)
-        checks = "local_remove_check_parameter"
-        if self._checks:
-            checks = "local_check_parameter_to_ninf_switch"
-        mode.JAX.including(checks).optimizer.rewrite(graph)
-        with jax.ensure_compile_time_eval(), _keeping_checks(self._checks) as to_jax:
-            self._function = to_jax(graph)
 
+    def _snapshot(self) -> tuple:
+        data = [getattr(v, "get_value", tuple)() for v in self._model.data_vars]
+        return data, {name: repr(labels) for name, labels in self._coords().items()}
 
-@contextmanager
-def _keeping_checks(has_parameter_checks: bool) -> Iterator[Callable]:
-    """Where PyMC would raise, in a scan for example, give NaN, which rejects the point."""
-    from pymc.logprob.utils import CheckParameterValue
-    from pytensor.link.jax.dispatch import jax_funcify
-    from pytensor.raise_op import Assert, CheckAndRaise
+    def _checked_start(self) -> PyTree:
+        from pytensor.gradient import NullTypeGradError
 
-    def convert(op: Any, **_: Any) -> Callable:
-        def checked(value: Any, *conditions: Any) -> Any:
-            is_off = isinstance(op, CheckParameterValue) and not has_parameter_checks
-            if is_off or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
-                return value
-            holds = jnp.all(jnp.array([jnp.all(each) for each in conditions]))
-            return jnp.where(holds, value, jnp.nan)
+        start = self._model.initial_point(0)
+        try:
+            self._logp.check_indices(start)
+        except (NotImplementedError, NullTypeGradError) as error:
+            raise ValueError(
+                f"Neither JAX nor PyTensor has the gradient of {self._without_gradient()}. "
+                "Write it with other operations, or give its Op a gradient."
+            ) from error
+        self._report.check_indices(start)
+        self.notes = ()
+        if self._logp.obstacle:
+            self.notes = (
+                "PyTensor ran the model outside JAX, which is slower. JAX said: "
+                f"{self._logp.obstacle}",
+            )
+        return start
 
-        return checked
+    def _without_gradient(self) -> list[str]:
+        import pytensor
 
-    kinds = CheckAndRaise, Assert, CheckParameterValue
-    before = [jax_funcify.dispatch(kind) for kind in kinds]
-    try:
-        for kind in kinds:
-            jax_funcify.register(kind, convert)
-        yield jax_funcify
-    finally:
-        for kind, function in zip(kinds, before, strict=True):
-            jax_funcify.register(kind, function)
+        names, inputs = [], self._model.value_vars
+        for name, term in self._pointwise.items():
+            try:
+                pytensor.grad(term.sum(), inputs, disconnected_inputs="ignore")
+            except (NotImplementedError, TypeError):
+                names.append(name)
+        return names
 
+    def _reported(self) -> dict[str, Any]:
+        model = self._model
+        names = {variable.name for variable in model.free_RVs + model.deterministics}
+        return {v.name: v for v in model.unobserved_value_vars if v.name in names}
 
-class _PyMC(Adapter):
-    def __init__(self, pymc: Any, model: Any, constrain: _Graph) -> None:
-        self._pymc, self._model, self._constrain = pymc, model, constrain
-        self._names = {model.rvs_to_values[v].name: v.name for v in model.free_RVs}
+    def _coords(self) -> dict[str, Any]:
+        return {name: x for name, x in self._model.coords.items() if x is not None}
+
+    def _dims(self) -> dict[str, list[str]]:
+        return {
+            name: [axis or f"{name}_dim_{index}" for index, axis in enumerate(axes)]
+            for name, axes in self._model.named_vars_to_dims.items()
+        }
+
+    def constrained(self, position: PyTree) -> PyTree:
+        model = self._model
+        linear = self._pymc.distributions.transforms.ZeroSumTransform, type(None)
+        kinds = {n: model.rvs_to_transforms[model[self._names[n]]] for n in position}
+        return {
+            name: np.full(np.shape(x), not isinstance(kinds[name], linear))
+            for name, x in position.items()
+        }
+
+    def evidence_warnings(self) -> list[str]:
+        return [
+            f"The transform of {name} cuts its prior, which PyMC does not normalise again. "
+            "So log_evidence is too low by the log of the share that is left."
+            for name in self._cut_priors()
+        ]
 
     def unconstrain(self, model: Model, values: Arrays) -> tuple[PyTree, PyTree]:
         default = self._constrain(model.initial_position)
@@ -141,7 +179,7 @@ class _PyMC(Adapter):
             if not (is_kept and np.all(np.isfinite(position[key]))):
                 raise outside_support(name, values[name])
         for name, term in self._terms(position).items() if values else ():
-            if name in values and not np.isfinite(term):
+            if name in values and not np.isfinite(term).all():
                 raise outside_support(name, values[name])
         given = {
             k: np.full(np.shape(x), self._names[k] in values)
@@ -150,9 +188,14 @@ class _PyMC(Adapter):
         return position, given
 
     def explain(self, position: PyTree) -> str:
-        names = [
-            name for name, x in self._terms(position).items() if not np.isfinite(x)
-        ]
+        terms, observed = self._terms(position), self.data().observed
+        names = [name for name, x in terms.items() if not np.isfinite(x).all()]
+        if names and set(names) <= set(observed):
+            values, is_wrong = observed[names[0]], ~np.isfinite(terms[names[0]])
+            if np.isnan(values).any() or not (
+                is_wrong.all() and np.isnan(terms[names[0]]).all()
+            ):
+                return blame_data(names[0], values, is_wrong)
         return f" It is not finite for {names}." if names else ""
 
     def naming(self) -> tuple[bool, Callable[[str], str]]:
@@ -172,29 +215,33 @@ class _PyMC(Adapter):
         outputs = {
             v.name: term for v, term in zip(model.observed_RVs, terms, strict=True)
         }
-        return over_draws(
-            _Graph(model, model.value_vars, outputs), draws, self._names.values()
-        )
+        graph = Graph(model, model.value_vars, outputs)
+        return over_draws(graph, draws, self._names.values())
 
     def prior(self) -> Prior | None:
-        from pymc.distributions.transforms import _default_transform
         from pymc.pytensorf import compile as compile_graph
         from pymc.pytensorf import find_rng_nodes
+        from pytensor.graph.replace import clone_replace
 
-        model, pymc = self._model, self._pymc
-        # Draws of an improper law fail, and a transform of the user's may cut the support.
-        for variable in model.free_RVs:
-            usual = _default_transform(variable.owner.op, variable)
-            if type(model.rvs_to_transforms[variable]) not in (type(usual), type(None)):
-                return None
-        try:
-            pymc.draw(model.free_RVs, random_seed=0)
-        except NotImplementedError:
+        model = self._model
+        if self.missing_constants or self._cut_priors():
             return None
         outputs = self._forward_graph(model.free_RVs)
-        sample = compile_graph([], list(outputs.values()), random_seed=0)
-        sources = find_rng_nodes(list(outputs.values()))
-        logp = _Graph(model, model.value_vars, {"logp": model.logp(model.free_RVs)})
+        # A parent that is observed keeps its value, and is not drawn.
+        known = {
+            v: v.type.filter_variable(model.rvs_to_values[v].astype(v.dtype))
+            for v in model.observed_RVs
+        }
+        drawn = clone_replace(list(outputs.values()), replace=known)
+        try:
+            sample = compile_graph([], drawn, random_seed=0)
+            sample()
+        except NotImplementedError:  # an improper law
+            return None
+        sources = find_rng_nodes(drawn)
+        logp = Graph(
+            model, model.value_vars, {"logp": model.logp(model.free_RVs)}, True
+        )
 
         def draw(rng: np.random.Generator, count: int) -> PyTree:
             for source, stream in zip(sources, rng.spawn(len(sources)), strict=True):
@@ -206,8 +253,33 @@ class _PyMC(Adapter):
 
         return Prior(lambda position: logp(position)["logp"], None, draw)
 
+    def _cut_priors(self) -> list[str]:
+        """The variables whose transform does not reach all the draws of their prior."""
+        from pymc.distributions.transforms import _default_transform
+
+        names = []
+        for variable in self._model.free_RVs:
+            transform, given = (
+                self._model.rvs_to_transforms[variable],
+                variable.owner.inputs,
+            )
+            if transform in (None, _default_transform(variable.owner.op, variable)):
+                continue
+            try:
+                back = transform.backward(transform.forward(variable, *given), *given)
+                before, after = self._pymc.draw([variable, back], _NUM_TRIAL_DRAWS, 0)
+            except NotImplementedError:
+                continue
+            if not np.allclose(before, after):
+                names.append(variable.name)
+        return names
+
     @cached_property
-    def _forward(self) -> _Graph:
+    def _constrain(self) -> Graph:
+        return Graph(self._model, self._model.value_vars, PyMC._reported(self))
+
+    @cached_property
+    def _forward(self) -> Graph:
         from pytensor.graph.replace import clone_replace
 
         variables = self._model.free_RVs
@@ -215,16 +287,17 @@ class _PyMC(Adapter):
         outputs = self._forward_graph(variables)
         swaps: dict = dict(zip(variables, inputs, strict=True))
         replaced = clone_replace([x + 0 for x in outputs.values()], replace=swaps)
-        return _Graph(self._model, inputs, dict(zip(outputs, replaced, strict=True)))
+        return Graph(self._model, inputs, dict(zip(outputs, replaced, strict=True)))
 
     @cached_property
-    def _terms(self) -> _Graph:
-        model = self._model
-        variables = model.basic_RVs + model.potentials
-        terms = zip(variables, model.logp(variables, sum=False), strict=True)
-        return _Graph(
-            model, model.value_vars, {v.name: term.sum() for v, term in terms}
-        )
+    def _pointwise(self) -> dict[str, Any]:
+        variables = self._model.basic_RVs + self._model.potentials
+        terms = self._model.logp(variables, sum=False)
+        return {v.name: term for v, term in zip(variables, terms, strict=True)}
+
+    @cached_property
+    def _terms(self) -> Graph:
+        return Graph(self._model, self._model.value_vars, self._pointwise)
 
     def _forward_graph(self, variables: list) -> dict[str, Any]:
         outputs = {}

@@ -4,25 +4,19 @@ import contextlib
 import ctypes
 import os
 import re
-import tempfile
 from collections.abc import Callable, Mapping
-from pathlib import Path
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
-from scipy.optimize import least_squares
 
-from .._extras import import_extra
-from ..mcmc._arrays import PyTree
-from . import _stan_files
+from ..mcmc._arrays import LogDensityFn, PyTree
 from ._model import Adapter, Arrays, Data, Model, outside_support, shaped
+from ._stan_build import SENTINEL, Program
 from ._stan_call import as_jax_function
-
-_OTHER_ROUTE = (
-    "If the program is valid for CmdStan, compile it with BridgeStan and pass that model: "
-    "from_stan(bridgestan.StanModel(path, data, make_args=['STAN_THREADS=true']))."
-)
+from ._stan_names import columns_of, coordinate_names, variable_of
 
 
 def from_stan(code_or_path: Any, data: Any = None) -> Model:
@@ -36,92 +30,125 @@ def from_stan(code_or_path: Any, data: Any = None) -> Model:
     code_or_path
         Stan code, the path of a file that holds it, or a `bridgestan.StanModel`.
     data
-        A dict of numbers and arrays, or the path of a JSON file in CmdStan's format.
+        A dict of numbers and arrays, or the path of a JSON or R dump file.
 
     Raises
     ------
     ValueError
         With Stan's own message, if the program or the data are wrong.
     """
-    code = None
+    program = None
     if isinstance(code_or_path, str | os.PathLike):
-        bridged, code, values = _build(code_or_path, _stan_files.read_data(data))
+        program = Program(code_or_path, data)
     elif not hasattr(code_or_path, "log_density_gradient"):
         raise TypeError("from_stan takes Stan code, a path or a bridgestan.StanModel.")
     elif data is not None:
         raise ValueError("A BridgeStan model already has its data. Leave data out.")
-    else:
-        bridged, values = code_or_path, _stan_files.read_data(code_or_path.data or None)
-    if not (size := bridged.param_unc_num()):
-        raise ValueError(
-            "The Stan program has no parameters to sample. To run its generated "
-            "quantities alone, use Stan's fixed_param method."
-        )
-    adapter = _Stan(bridged, code, values)
-    logdensity_fn = as_jax_function(bridged)
-    return Model(logdensity_fn, np.zeros(size), adapter.constrain, {}, {}, adapter)
-
-
-def _build(code_or_path: Any, data: dict[str, Any]) -> tuple[Any, str, dict[str, Any]]:
-    stanli = import_extra("stanli", "stan")
-    import_extra("bridgestan", "stan")
-    code, folder = _stan_files.read_program(code_or_path)
-    included: dict[Path, str] = {}
-    code = _stan_files.gather_includes(code, [folder], included)
-    with tempfile.TemporaryDirectory() as copies:
-        for path, text in included.items():
-            Path(copies, _stan_files.include_name(path, included)).write_bytes(
-                text.encode()
-            )
-        try:
-            compiled = stanli.stan_to_mir(code, include_paths=copies)
-        except RuntimeError as error:
-            message = str(error).replace(copies + os.sep, "")
-            raise ValueError(f"Stan cannot compile the program.\n{message}") from None
-    whole = _stan_files.without_comments("\n".join([code, *included.values()]))
-    data = _stan_files.declared(data, whole)
-    try:
-        return (
-            stanli.bridgestan_model(mir=compiled, data=_stan_files.to_json(data)),
-            whole,
-            data,
-        )
-    except RuntimeError as error:
-        is_unsupported = re.search(
-            "unsupported|not supported|cannot|unknown", str(error)
-        )
-        advice = f"\n{_OTHER_ROUTE}" if is_unsupported else ""
-        raise ValueError(
-            f"Stan cannot load the program with these data: {error}{advice}"
-        ) from None
+    adapter = _Stan(program.load() if program else code_or_path, program, None)
+    return Model(
+        adapter.logdensity_fn,
+        np.zeros(adapter.size),
+        adapter.constrain,
+        {},
+        {},
+        adapter,
+    )
 
 
 class _Stan(Adapter):
     runs_outside_jax = True
 
-    def __init__(self, bridged: Any, code: str | None, data: dict[str, Any]) -> None:
-        self._bridged, self._code, self._data = bridged, code, data
-        self._parameters = _columns(bridged.param_names())
-        self._all = _columns(bridged.param_names(include_tp=True, include_gq=True))
-        self._free = bridged.param_unc_names()
+    def __init__(self, bridged: Any, program: Program | None, seed: int | None) -> None:
+        self._bridged, self._program, self._seed = bridged, program, seed
+        self.size = bridged.param_unc_num()
+        if not self.size:
+            raise ValueError(
+                "The Stan program has no parameters to sample. To run its generated "
+                "quantities alone, use Stan's fixed_param method."
+            )
+        self.missing_constants = "a BridgeStan model may have been written with ~"
+        names = bridged.param_names(include_tp=True, include_gq=True)
+        if program is not None:
+            drops = re.search(r"~|_lupdf|_lupmf", program.source.bare)
+            self.missing_constants = drops and "Stan's ~ statements drop constants"
+            lost = [x.name for x in program.source.declarations("generated quantities")]
+            if lost and SENTINEL not in names:
+                self._bridged = self._plain
+                names = self._plain.param_names(include_tp=True)
+                self.warnings = (
+                    f"stanli cannot run the generated quantities, so the draws lack "
+                    f"{lost}. Compile the program with BridgeStan, and pass that model.",
+                )
+        self._parameters = columns_of(bridged.param_names())
+        self._kept = {n: x for n, x in columns_of(names).items() if n != SENTINEL}
+        self._width = len(names)
         self.constrained_shapes = {
             name: jax.ShapeDtypeStruct(columns.shape, np.float64)
-            for name, columns in self._all.items()
+            for name, columns in self._kept.items()
         }
-        self.missing_constants = "a BridgeStan model may have been written with ~"
-        if code is not None:
-            drops = re.search(r"~|_lupdf|_lupmf", code)
-            self.missing_constants = drops and "Stan's ~ statements drop constants"
+        self._owners = np.array(list(map(variable_of, bridged.param_unc_names())))
+        self.logdensity_fn = as_jax_function(self._bridged, self.size)
+
+    @cached_property
+    def _plain(self) -> Any:
+        """stanli reports nothing at a draw where generated quantities fail."""
+        if not (self._program and self._program.source.block("generated quantities")):
+            return self._bridged
+        return self._program.load(self._seed, generates=False)
+
+    def for_run(self, model: Model, seed: int | None) -> Model:
+        if self._program is None or not self._program.is_random:
+            return model
+        adapter = _Stan(self._program.load(seed), self._program, seed)
+        if model.logdensity_fn is not self.logdensity_fn or adapter.size != self.size:
+            return model  # which the user has built upon, or whose very size is random
+        return replace(
+            model,
+            logdensity_fn=adapter.logdensity_fn,
+            constrain=adapter.constrain,
+            _adapter=adapter,
+        )
+
+    def padded(self, model: Model, length: int) -> LogDensityFn | None:
+        if model.logdensity_fn is not self.logdensity_fn:
+            return None
+        return as_jax_function(self._bridged, length)
+
+    def constrained(self, position: PyTree) -> PyTree:
+        """Only a parameter without constraints is linear in its coordinates."""
+        is_constrained = np.zeros(self.size, bool)
+        with contextlib.suppress(RuntimeError):
+            one, two, three = (
+                self._plain.param_constrain(np.full(self.size, x))
+                for x in (0.2, 0.4, 0.6)
+            )
+            is_bent = ~np.isclose(one + three, 2 * two, 1e-12, 1e-12)
+            names = [n for n, at in self._parameters.items() if is_bent[at].any()]
+            is_constrained = np.isin(self._owners, names)
+        return is_constrained
+
+    def owners(self) -> np.ndarray:
+        return self._owners
+
+    def evidence_warnings(self) -> list[str]:
+        declared = (
+            self._program.source.declarations("parameters") if self._program else []
+        )
+        return [
+            f"log_evidence is off by a constant: Stan samples the unit_vector {x.name} "
+            "with a radius of its own, whose density it does not normalise. The constant "
+            "cancels between models that have the same unit vectors."
+            for x in declared
+            if x.kind == "unit_vector"
+        ]
 
     def constrain(self, position: PyTree) -> PyTree:
         """Generated quantities are left out here, since they may need a key."""
-        columns = _columns(self._bridged.param_names(include_tp=True))
+        columns = columns_of(self._plain.param_names(include_tp=True))
         dtype = jax.numpy.result_type(float)
 
         def on_host(x: Any) -> Arrays:
-            row = self._bridged.param_constrain(
-                np.array(x, np.float64), include_tp=True
-            )
+            row = self._plain.param_constrain(np.array(x, np.float64), include_tp=True)
             return {
                 name: np.asarray(row[index], dtype) for name, index in columns.items()
             }
@@ -133,11 +160,10 @@ class _Stan(Adapter):
 
     def constrain_on_host(self, positions: np.ndarray, seeds: np.ndarray) -> Arrays:  # type: ignore[override]
         """Where generated quantities fail they are NaN, as in Stan."""
-        bridged, (constrain, new_rng, free_rng) = self._bridged, self._functions()
-        width = bridged.param_num(include_tp=True, include_gq=True)
-        has_generated = width > bridged.param_num(include_tp=True)
+        bridged, (constrain, new_rng, free_rng) = self._bridged, self._functions
+        has_generated = self._width > bridged.param_num(include_tp=True)
         positions = np.ascontiguousarray(positions, np.float64)
-        rows = np.full((len(positions), width), np.nan)
+        rows = np.full((len(positions), self._width), np.nan)
         first_in, first_out = positions.ctypes.data, rows.ctypes.data
         for index, seed in enumerate(seeds.tolist()):
             given = first_in + index * positions.strides[0]
@@ -145,19 +171,26 @@ class _Stan(Adapter):
             rng = new_rng(seed, None) if has_generated else None
             if constrain(bridged.model, True, has_generated, given, out, rng, None):
                 rows[index] = np.nan
-                if constrain(bridged.model, True, False, given, out, None, None):
-                    constrain(bridged.model, False, False, given, out, None, None)
+                if constrain(self._plain.model, True, False, given, out, None, None):
+                    constrain(self._plain.model, False, False, given, out, None, None)
             if has_generated:
                 free_rng(rng)
-        return {name: rows[:, columns] for name, columns in self._all.items()}
+        return {name: rows[:, columns] for name, columns in self._kept.items()}
 
     def unconstrain(self, model: Model, values: Arrays) -> tuple[PyTree, PyTree]:
         shapes = {name: columns.shape for name, columns in self._parameters.items()}
-        values, position = (
-            shaped(values, shapes),
-            np.array(model.initial_position, float),
+        declared = (
+            self._program.source.declarations("parameters") if self._program else []
         )
-        owners = np.array([_variable(name) for name in self._free])
+        empty = {x.name for x in declared} - set(shapes) if declared else set(values)
+        values = shaped(
+            {n: x for n, x in values.items() if x.size or n not in empty}, shapes
+        )
+        position, owners = np.array(model.initial_position, float), self._owners
+        try:
+            self._plain.param_constrain(position)
+        except RuntimeError:
+            position += 0.1  # the origin is no unit vector
         # Declared order puts a bound before the parameter that it bounds.
         for name in filter(values.__contains__, shapes):
             is_own = owners == name
@@ -169,10 +202,10 @@ class _Stan(Adapter):
     def _unconstrained(
         self, position: np.ndarray, is_own: np.ndarray, name: str, value: np.ndarray
     ) -> np.ndarray:
-        row, columns = self._bridged.param_constrain(position), self._parameters[name]
+        row, columns = self._plain.param_constrain(position), self._parameters[name]
         row[columns] = value
         try:
-            return self._bridged.param_unconstrain(row)[is_own]
+            return self._plain.param_unconstrain(row)[is_own]
         except RuntimeError as error:
             refusal = outside_support(name, value, str(error).strip())
 
@@ -180,7 +213,9 @@ class _Stan(Adapter):
         def errors(own: np.ndarray) -> np.ndarray:
             moved = position.copy()
             moved[is_own] = own
-            return np.ravel(self._bridged.param_constrain(moved)[columns] - value)
+            return np.ravel(self._plain.param_constrain(moved)[columns] - value)
+
+        from scipy.optimize import least_squares
 
         with contextlib.suppress(RuntimeError, ValueError):
             found = least_squares(errors, position[is_own], gtol=None, max_nfev=200)
@@ -202,12 +237,14 @@ class _Stan(Adapter):
 
     def naming(self) -> tuple[bool, Callable[[str], str]]:
         def rename(element: str) -> str:
-            if not (match := re.fullmatch(r"x\[(\d+)\]", element)):
-                return element
-            name, _, indices = self._free[int(match[1])].partition(".")
-            return f"{name}[{indices.replace('.', ',')}]" if indices else name
+            match = re.fullmatch(r"x\[(\d+)\]", element)
+            return self._names[int(match[1])] if match else element
 
         return True, rename
+
+    @cached_property
+    def _names(self) -> list[str]:
+        return coordinate_names(self._plain, self._owners, self._parameters)
 
     def chain_method(self, asked: str) -> str:
         if re.search("STAN_THREADS=true", self._bridged.model_info(), re.I):
@@ -220,19 +257,22 @@ class _Stan(Adapter):
         return "sequential" if asked == "auto" else asked
 
     def data(self) -> Data:
-        """A variable counts as observed if the program gives it a distribution."""
-        pattern = r"(\w+)\s*(?:\[[^;~]*?\])?\s*~|_lu?p[dm]f\s*\(\s*(\w+)"
-        outcomes = {a or b for a, b in re.findall(pattern, self._code or "")}
-        groups: tuple[Arrays, Arrays] = {}, {}
-        for name, value in self._data.items():
-            with contextlib.suppress(ValueError):  # tuples may be ragged
-                if (array := np.array(value)).dtype.kind in "if":
-                    groups[name not in outcomes][name] = array
-        return Data(*groups)
+        """Data whose role the program's text does not show are left out."""
+        if self._program is None:
+            return Data({}, {})
+        data = self._program.data
+        observed, constant = self._program.source.roles(data)
+        return Data(
+            *(
+                {n: np.array(data[n]) for n in data if n in x}
+                for x in (observed, constant)
+            )
+        )
 
     def log_likelihood_fn(self, data: Data) -> Callable[[PyTree], Arrays]:
         return _log_lik
 
+    @cached_property
     def _functions(self) -> tuple[Callable, Callable, Callable]:
         """Plain addresses spare the checks that BridgeStan's methods make at each call."""
         library, address, flag = self._bridged.stanlib, ctypes.c_void_p, ctypes.c_bool
@@ -253,27 +293,3 @@ def _log_lik(draws: PyTree) -> Arrays:
             "The draws hold no log_lik. Compute it in the program's generated quantities."
         )
     return {"log_lik": draws["log_lik"]}
-
-
-def _columns(names: list[str]) -> dict[str, np.ndarray]:
-    """Give each variable's columns, in its declared shape.
-
-    A name such as `a.2:1.3` is `a[2].1[3]`. A complex number has a last axis of 2.
-    """
-    entries: dict[str, dict[tuple, int]] = {}
-    for column, name in enumerate(names):
-        parts = re.findall(r"\.(\w+)", name)
-        index = tuple(int({"real": 1, "imag": 2}.get(x, x)) - 1 for x in parts)
-        entries.setdefault(_variable(name), {})[index] = column
-    found = {}
-    for name, places in entries.items():
-        found[name] = np.zeros(
-            [1 + max(axis) for axis in zip(*places, strict=True)], int
-        )
-        for index, column in places.items():
-            found[name][index] = column
-    return found
-
-
-def _variable(name: str) -> str:
-    return ".".join([re.split("[.:]", name)[0], *re.findall(r":(\d+)", name)])

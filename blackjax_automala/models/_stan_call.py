@@ -1,15 +1,13 @@
 """BridgeStan's gradient as a JAX function, through XLA's foreign function interface.
 
 A Python callback costs more than most Stan gradients and holds the interpreter's lock. So
-Numba builds a native handler when it is first needed, which takes no C compiler.
+llvmlite builds a native handler when it is first needed, which takes no C compiler.
 """
 
 import ctypes
-import re
 import weakref
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,27 +15,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._extras import import_extra
+from ._stan_handler import build
 
 _TARGET = "blackjax_automala_bridgestan"
-# Each holds the addresses of a gradient function and of its model. A compiled program may
-# outlive the model, so these are cleared and never freed.
-_HANDLES: list[np.ndarray] = []
+# A compiled program may outlive its model, so these are cleared and never freed.
+_HANDLES: list[Any] = []
 
 
-def as_jax_function(bridged: Any) -> Callable[[Array], Array]:
-    """The log density of a flat position. A rejection gives minus infinity."""
+def as_jax_function(bridged: Any, length: int) -> Callable[[Array], Array]:
+    """The log density of a flat position, in which what Stan does not need is ignored.
+
+    A rejection gives minus infinity.
+    """
     _register()
+    size = bridged.param_unc_num()
     function = ctypes.cast(bridged.stanlib.bs_log_density_gradient, ctypes.c_void_p)
-    handle = np.array([function.value, bridged.model], np.uint64)
+    handle = np.array([function.value, bridged.model, size], np.uint64)
     _HANDLES.append(handle)
     weakref.finalize(bridged, handle.fill, 0)
     # As data of the program, the address lets other models of this size reuse it.
     address = np.array([handle.ctypes.data], np.uint64).view(np.uint32)
-    size = bridged.param_unc_num()
 
     def logdensity_fn(position: Array, _keep_alive: Any = bridged) -> Array:
-        if jnp.shape(position) != (size,):
+        if jnp.shape(position) != (length,):
             raise ValueError(
                 f"This Stan program has {size} unconstrained parameters, but the position "
                 f"has shape {jnp.shape(position)}."
@@ -71,13 +71,7 @@ def _call(position: Array, address: Array) -> Any:
 
 @cache
 def _register() -> None:
-    import_extra("numba", "stan")
-    from ._stan_handler import build
-
-    header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
-    major, minor = re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header)
-    handler = build(int(major), int(minor))
-    _HANDLES.append(handler)
-    jax.ffi.register_ffi_target(
-        _TARGET, jax.ffi.pycapsule(handler.ctypes), platform="cpu"
-    )
+    address, engine = build()
+    _HANDLES.append(engine)
+    capsule = jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(address))
+    jax.ffi.register_ffi_target(_TARGET, capsule, platform="cpu")

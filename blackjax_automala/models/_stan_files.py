@@ -10,16 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from . import _r_dump
+from ._stan_source import COMMENT_OR_STRING
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT_OR_STRING = r'//[^\n]*|/\*.*?\*/|"[^"\n]*"'
 _INCLUDE = re.compile(
-    _COMMENT_OR_STRING
-    + r"""|\#include\s+(?P<name>"[^"\n]+"|<[^>\n]+>|'[^'\n]+'|\S+)""",
+    COMMENT_OR_STRING + r"""|\#include\s+(?P<name>"[^"\n]+"|<[^>\n]+>|'[^'\n]+'|\S+)""",
     re.S,
 )
 _BARE_SPECIAL = re.compile(r'"(?:[^"\\]|\\.)*"|([-+]?(?:inf(?:inity)?|nan))\b', re.I)
@@ -57,7 +58,11 @@ def gather_includes(code: str, folders: list[Path], found: dict[Path, str]) -> s
         if match["name"] is None:
             return match[0]
         name = match["name"].strip("\"'<>")
-        path = next((f / name for f in folders if (f / name).is_file()), None)
+        # Stan joins a name to its folder even if it starts with a slash.
+        places = [folder / name.lstrip("/") for folder in folders] + [Path(name)] * (
+            Path(name).is_absolute()
+        )
+        path = next(filter(Path.is_file, places), None)
         if path is None:
             raise FileNotFoundError(f"The included file {name} is not in {folders[0]}.")
         if (path := path.resolve()) not in found:
@@ -74,19 +79,28 @@ def include_name(path: Path, found: dict[Path, str]) -> str:
     return f"{list(found).index(path)}-{re.sub(r'[^A-Za-z0-9._-]', '_', path.name)}"
 
 
-def without_comments(code: str) -> str:
-    return re.sub(_COMMENT_OR_STRING, " ", code, flags=re.S)
+def with_includes(code: str, texts: dict[str, str]) -> str:
+    def inlined(match: re.Match) -> str:
+        if match["name"] is None:
+            return match[0]
+        return with_includes(texts[match["name"].strip('"')], texts) + "\n"
+
+    return _INCLUDE.sub(inlined, code)
+
+
+class OneValue(float):
+    """R does not tell a scalar from a vector of length 1."""
 
 
 def read_data(data: Any) -> dict[str, Any]:
-    """Give plain numbers and lists, from a mapping, a table, JSON text or a JSON file."""
+    """Give plain numbers and lists, from a mapping, a table, JSON text or a file."""
     if data is None:
         return {}
     if isinstance(data, str | os.PathLike):
         data = _parse(data)
     if not hasattr(data, "items"):
         raise TypeError(
-            f"data must be a dict or a JSON file, not {type(data).__name__}."
+            f"data must be a dict, or a JSON or R dump file, not {type(data).__name__}."
         )
     plain = {}
     for name, value in data.items():
@@ -101,22 +115,28 @@ class _Unusable(str):
     """Why a value is no Stan data. That matters only if the program declares it."""
 
 
-def declared(data: dict[str, Any], code: str) -> dict[str, Any]:
-    block = re.search(
-        r"(?<!transformed)\s+data\s*\{(.*?)\}\s*(?:[a-z]|$)", f" {code}", re.S
-    )
-    words = set(re.findall(r"\w+", block[1] if block else ""))
+def usable(data: dict[str, Any], words: set[str]) -> dict[str, Any]:
+    """`words` are those of the data block."""
     for name, value in data.items():
         if isinstance(value, _Unusable) and name in words:
             raise ValueError(value)
-    return {name: x for name, x in data.items() if not isinstance(x, _Unusable)}
+    return {name: x for name, x in data.items() if name in words}
 
 
 def to_json(data: dict[str, Any]) -> str:
     """JSON has no infinity or NaN, and stanli takes them only in these spellings."""
-    return _BARE_SPECIAL.sub(
-        lambda m: f'"{m[1].removesuffix("inity")}"' if m[1] else m[0], json.dumps(data)
-    )
+    whole = {n: int(x) for n, x in data.items() if isinstance(x, float) and _is_int(x)}
+    return _quoted(json.dumps(data | whole)).replace('Infinity"', 'Inf"')
+
+
+def _quoted(text: str) -> str:
+    if not any(word in text.lower() for word in ("inf", "nan")):
+        return text
+    return _BARE_SPECIAL.sub(lambda m: f'"{m[1]}"' if m[1] else m[0], text)
+
+
+def _is_int(values: Any) -> bool:
+    return bool(np.all((values == np.round(values)) & (np.abs(values) < 2**31)))
 
 
 def _parse(source: str | os.PathLike) -> Any:
@@ -124,9 +144,16 @@ def _parse(source: str | os.PathLike) -> Any:
     if not is_text and not Path(source).expanduser().is_file():
         raise FileNotFoundError(f"There is no data file at {source}.")
     text = _normalised(str(source)) if is_text else read_text(Path(source).expanduser())
-    text = _BARE_SPECIAL.sub(lambda m: f'"{m[1]}"' if m[1] else m[0], text)
+    if _r_dump.is_dump(text):
+        try:
+            pairs = _r_dump.parse(text)
+        except ValueError as error:
+            raise ValueError(
+                f"The R dump file {source} cannot be read: {error}."
+            ) from None
+        return _without_repeats([(n, x if x.ndim else OneValue(x)) for n, x in pairs])
     try:
-        return json.loads(text, object_pairs_hook=_without_repeats)
+        return json.loads(_quoted(text), object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
         where = "The data" if is_text else f"The data file {source}"
         raise ValueError(f"{where} is not valid JSON: {error}.") from error
@@ -140,6 +167,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, OneValue):
+        return value
     if isinstance(value, Mapping):  # a Stan tuple
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, str):
@@ -167,8 +196,7 @@ def _plain(value: Any) -> Any:
     if array.dtype.kind not in "iu":
         # Stan reads an integer as a real, and tables often hold counts as floats.
         array = array.astype(np.float64)
-        is_whole = np.all((array == np.round(array)) & (np.abs(array) < 2**31))
-        array = array.astype(np.int64) if is_whole else array
+        array = array.astype(np.int64) if _is_int(array) else array
     return array.tolist()
 
 

@@ -1,106 +1,179 @@
 """The native handler that XLA calls, and that calls `bs_log_density_gradient`.
 
-It reads the structures of XLA's `c_api.h` as arrays of 64-bit words.
+Its arguments are positions, and the address of a handle: that function, its model, and
+the model's size. Positions may be longer than that size, and the rest of their gradient
+is zero. It reads the structures of XLA's `c_api.h`, version 0.1, as 64-bit words.
 """
 
 from typing import Any
 
-import numpy as np
-from llvmlite import ir
-from numba import carray, cfunc, njit, types
-from numba.extending import intrinsic
+from .._extras import import_extra
 
+_MAJOR, _MINOR = 0, 1
 # Word offsets: in a call frame, in an extension, and in a buffer.
 _EXTENSION, _ARGUMENTS, _RESULTS = 1, 9, 14
 _KIND, _METADATA = 1, 3
 _DTYPE, _DATA, _RANK, _DIMS = 2, 3, 4, 5
 _IS_METADATA, _FLOAT64 = 1, 12
-_intrinsic: Any = intrinsic  # callers leave out the first argument
+
+_CODE = f"""
+declare i64 @malloc(i64)
+declare void @free(i64)
+
+define private i64 @word(i64 %base, i64 %index) {{
+  %words = inttoptr i64 %base to i64*
+  %at = getelementptr i64, i64* %words, i64 %index
+  %word = load i64, i64* %at
+  ret i64 %word
+}}
+
+; Copy `count` numbers between float64 and float32, and write zeros up to `length`.
+define private void @copy(i64 %from, i1 %from64, i64 %to, i1 %to64, i64 %count, i64 %length) {{
+start:
+  %from.wide = inttoptr i64 %from to double*
+  %from.narrow = inttoptr i64 %from to float*
+  %to.wide = inttoptr i64 %to to double*
+  %to.narrow = inttoptr i64 %to to float*
+  br label %next
+next:
+  %i = phi i64 [0, %start], [%j, %write.wide], [%j, %write.narrow]
+  %j = add i64 %i, 1
+  %is_done = icmp eq i64 %i, %length
+  br i1 %is_done, label %done, label %choose
+choose:
+  %is_inside = icmp slt i64 %i, %count
+  br i1 %is_inside, label %read, label %write
+read:
+  br i1 %from64, label %read.wide, label %read.narrow
+read.wide:
+  %a = getelementptr double, double* %from.wide, i64 %i
+  %wide = load double, double* %a
+  br label %write
+read.narrow:
+  %b = getelementptr float, float* %from.narrow, i64 %i
+  %narrow = load float, float* %b
+  %widened = fpext float %narrow to double
+  br label %write
+write:
+  %x = phi double [0.0, %choose], [%wide, %read.wide], [%widened, %read.narrow]
+  br i1 %to64, label %write.wide, label %write.narrow
+write.wide:
+  %c = getelementptr double, double* %to.wide, i64 %i
+  store double %x, double* %c
+  br label %next
+write.narrow:
+  %d = getelementptr float, float* %to.narrow, i64 %i
+  %rounded = fptrunc double %x to float
+  store float %rounded, float* %d
+  br label %next
+done:
+  ret void
+}}
+
+; Stan computes in float64, with propto and jacobian true. A rejection gives minus
+; infinity, and a model that is gone gives NaN.
+define private void @evaluate(i64 %handle, i64 %x, i64 %value, i64 %gradient, i64 %length, i1 %is64) {{
+start:
+  %function = call i64 @word(i64 %handle, i64 0)
+  %model = call i64 @word(i64 %handle, i64 1)
+  %size = call i64 @word(i64 %handle, i64 2)
+  %bytes = mul i64 %size, 8
+  %twice = mul i64 %size, 16
+  %room = add i64 %twice, 8
+  %wide.x = call i64 @malloc(i64 %room)
+  %wide.gradient = add i64 %wide.x, %bytes
+  %wide.value = add i64 %wide.x, %twice
+  %is_gone = icmp eq i64 %model, 0
+  br i1 %is_gone, label %failed, label %call
+call:
+  call void @copy(i64 %x, i1 %is64, i64 %wide.x, i1 1, i64 %size, i64 %size)
+  %stan = inttoptr i64 %function to i32 (i64, i32, i32, i64, i64, i64, i64)*
+  %status = call i32 %stan(i64 %model, i32 1, i32 1, i64 %wide.x, i64 %wide.value, i64 %wide.gradient, i64 0)
+  %is_rejected = icmp ne i32 %status, 0
+  br i1 %is_rejected, label %failed, label %report
+failed:
+  %none = select i1 %is_gone, double 0x7FF8000000000000, double 0xFFF0000000000000
+  %at = inttoptr i64 %wide.value to double*
+  store double %none, double* %at
+  br label %report
+report:
+  %count = phi i64 [0, %failed], [%size, %call]
+  call void @copy(i64 %wide.gradient, i1 1, i64 %gradient, i1 %is64, i64 %count, i64 %length)
+  call void @copy(i64 %wide.value, i1 1, i64 %value, i1 %is64, i64 1, i64 1)
+  call void @free(i64 %wide.x)
+  ret void
+}}
+
+define i64 @handler(i64 %frame) {{
+start:
+  %extension = call i64 @word(i64 %frame, i64 {_EXTENSION})
+  %is_plain = icmp eq i64 %extension, 0
+  br i1 %is_plain, label %read, label %extended
+extended:
+  %kind = call i64 @word(i64 %extension, i64 {_KIND})
+  %kind.low = trunc i64 %kind to i32
+  %asks_version = icmp eq i32 %kind.low, {_IS_METADATA}
+  br i1 %asks_version, label %describe, label %read
+describe:
+  %metadata = call i64 @word(i64 %extension, i64 {_METADATA})
+  %fields = add i64 %metadata, 24
+  %version = inttoptr i64 %fields to [3 x i32]*
+  store [3 x i32] [i32 {_MAJOR}, i32 {_MINOR}, i32 0], [3 x i32]* %version
+  ret i64 0
+read:
+  %arguments = call i64 @word(i64 %frame, i64 {_ARGUMENTS})
+  %results = call i64 @word(i64 %frame, i64 {_RESULTS})
+  %positions = call i64 @word(i64 %arguments, i64 0)
+  %second = call i64 @word(i64 %arguments, i64 1)
+  %address = call i64 @word(i64 %second, i64 {_DATA})
+  %handle = call i64 @word(i64 %address, i64 0)
+  %x = call i64 @word(i64 %positions, i64 {_DATA})
+  %first.result = call i64 @word(i64 %results, i64 0)
+  %values = call i64 @word(i64 %first.result, i64 {_DATA})
+  %second.result = call i64 @word(i64 %results, i64 1)
+  %gradients = call i64 @word(i64 %second.result, i64 {_DATA})
+  %dtype = call i64 @word(i64 %positions, i64 {_DTYPE})
+  %dtype.low = trunc i64 %dtype to i32
+  %is64 = icmp eq i32 %dtype.low, {_FLOAT64}
+  %width = select i1 %is64, i64 8, i64 4
+  %rank = call i64 @word(i64 %positions, i64 {_RANK})
+  %dims = call i64 @word(i64 %positions, i64 {_DIMS})
+  %last = sub i64 %rank, 1
+  %length = call i64 @word(i64 %dims, i64 %last)
+  br label %count
+count:
+  %axis = phi i64 [0, %read], [%next.axis, %count]
+  %rows = phi i64 [1, %read], [%more.rows, %count]
+  %extent = call i64 @word(i64 %dims, i64 %axis)
+  %more.rows = mul i64 %rows, %extent
+  %next.axis = add i64 %axis, 1
+  %is_counted = icmp eq i64 %axis, %last
+  br i1 %is_counted, label %next, label %count
+next:
+  %row = phi i64 [0, %count], [%next.row, %one]
+  %is_done = icmp eq i64 %row, %rows
+  br i1 %is_done, label %done, label %one
+one:
+  %value.offset = mul i64 %row, %width
+  %offset = mul i64 %value.offset, %length
+  %own.x = add i64 %x, %offset
+  %own.value = add i64 %values, %value.offset
+  %own.gradient = add i64 %gradients, %offset
+  call void @evaluate(i64 %handle, i64 %own.x, i64 %own.value, i64 %own.gradient, i64 %length, i1 %is64)
+  %next.row = add i64 %row, 1
+  br label %next
+done:
+  ret i64 0
+}}
+"""  # noqa: E501
 
 
-@_intrinsic
-def _pointer(context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
-
-    return types.voidptr(types.int64), generate
-
-
-@_intrinsic
-def _gradient(
-    context: Any, function: Any, model: Any, x: Any, value: Any, out: Any
-) -> Any:
-    """Call with propto and jacobian true, and with no request for an error message."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word, flag = ir.IntType(64), ir.IntType(32)
-        kind = ir.FunctionType(flag, [word, flag, flag, word, word, word, word])
-        function, model, *arrays = arguments
-        called = builder.inttoptr(function, kind.as_pointer())
-        return builder.call(called, [model, flag(1), flag(1), *arrays, word(0)])
-
-    return types.int32(*[types.int64] * 5), generate
-
-
-@njit(inline="always")
-def _word(address: int, index: int) -> int:
-    return carray(_pointer(address), index + 1, np.int64)[index]
-
-
-def build(major: int, minor: int) -> Any:
-    """`major` and `minor` are the version of the interface that JAX was built with."""
-
-    @cfunc(types.int64(types.int64))
-    def handler(frame: int) -> int:
-        extension = _word(frame, _EXTENSION)
-        if extension != 0 and _word(extension, _KIND) & 0xFFFFFFFF == _IS_METADATA:
-            metadata = carray(_pointer(_word(extension, _METADATA)), 9, np.int32)
-            metadata[6], metadata[7], metadata[8] = major, minor, 0
-            return 0
-        arguments, results = _word(frame, _ARGUMENTS), _word(frame, _RESULTS)
-        position = _word(arguments, 0)
-        handle = _word(_word(_word(arguments, 1), _DATA), 0)
-        x = _word(position, _DATA)
-        values, gradients = (
-            _word(_word(results, 0), _DATA),
-            _word(_word(results, 1), _DATA),
-        )
-        rank, dims, count = _word(position, _RANK), _word(position, _DIMS), 1
-        size = _word(dims, rank - 1)
-        for axis in range(rank - 1):
-            count *= _word(dims, axis)
-        is_wide = _word(position, _DTYPE) & 0xFFFFFFFF == _FLOAT64
-        # Stan computes in float64, whatever the precision of JAX.
-        scratch = np.empty(2 * size + 1, np.float64)
-        at = np.int64(scratch.ctypes.data)
-        for row in range(count):
-            first = row * size
-            for i in range(size):
-                if is_wide:
-                    scratch[i] = carray(_pointer(x), count * size, np.float64)[
-                        first + i
-                    ]
-                else:
-                    scratch[i] = carray(_pointer(x), count * size, np.float32)[
-                        first + i
-                    ]
-            function, model = _word(handle, 0), _word(handle, 1)
-            if model == 0 or _gradient(
-                function, model, at, at + 16 * size, at + 8 * size
-            ):
-                for i in range(size):
-                    scratch[size + i] = 0
-                scratch[2 * size] = np.nan if model == 0 else -np.inf
-            for i in range(size + 1):
-                out, index = (gradients, first + i) if i < size else (values, row)
-                if is_wide:
-                    carray(_pointer(out), index + 1, np.float64)[index] = scratch[
-                        size + i
-                    ]
-                else:
-                    carray(_pointer(out), index + 1, np.float32)[index] = scratch[
-                        size + i
-                    ]
-        return 0
-
-    return handler
+def build() -> tuple[int, Any]:
+    """Give the handler's address, which is valid while the second result is kept."""
+    llvm = import_extra("llvmlite.binding", "stan")
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    machine = llvm.Target.from_default_triple().create_target_machine(opt=1, jit=True)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(_CODE), machine)
+    engine.finalize_object()
+    return engine.get_function_address("handler"), engine

@@ -1,22 +1,23 @@
 """R-hat and effective sample sizes of arrays with the axes (chain, draw, element).
 
-The definitions are those of Vehtari et al. (2021), as in ArviZ and BlackJAX. They are
-in NumPy because BlackJAX's compile anew for each shape of the draws.
+The definitions are those of Vehtari et al. (2021), and the values are ArviZ's. They are
+computed for many elements at once, which is what lets every element be checked.
 """
 
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 from scipy.special import ndtri
 
 MIN_DRAWS = 8
-_BATCHES_PER_CHAIN = 16
+_VALUES_AT_ONCE = 2**16  # which stay in the processor's cache
+# Most series have forgotten their past by this lag. The others take a Fourier transform.
+_SHORT_LAGS = 12
 
 
 class Diagnostics(NamedTuple):
-    """NaN for an element that never varies."""
+    """NaN for an element that never varies, or that has a NaN among its draws."""
 
     rhat: np.ndarray
     ess_bulk: np.ndarray
@@ -24,60 +25,65 @@ class Diagnostics(NamedTuple):
 
 
 def diagnose(draws: np.ndarray) -> Diagnostics:
-    half = draws.shape[1] // 2
-    split = np.concatenate([draws[:, :half], draws[:, -half:]])
-    split = np.ascontiguousarray(np.moveaxis(split, 2, 0), np.float64)
+    num_chains, length, size = draws.shape
+    found = np.full((3, size), np.nan)
+    width = 1 + _VALUES_AT_ONCE // (num_chains * length)
     with np.errstate(all="ignore"):
-        low, median, high = np.quantile(split, [0.05, 0.5, 0.95], (1, 2), keepdims=True)
-        scores = _normal_scores(split)
-        folded = _normal_scores(np.abs(split - median))
-        return Diagnostics(
-            np.fmax(_rhat(scores), _rhat(folded)),
-            _ess(scores),
-            np.fmin(_ess(1.0 * (split <= low)), _ess(1.0 * (split <= high))),
-        )
+        for first in range(0, size, width):
+            series = np.moveaxis(draws[..., first : first + width], 2, 0)
+            series = np.ascontiguousarray(series, np.float64)
+            varies = series.max(axis=(1, 2)) > series.min(axis=(1, 2))
+            if varies.any():
+                found[:, first + np.flatnonzero(varies)] = _diagnose(series[varies])
+    return Diagnostics(*found)
 
 
 def variance_of_mean(series: np.ndarray) -> np.ndarray:
     """For each entry of an array with the axes (entry, chain, draw)."""
-    half = series.shape[2] // 2
-    split = np.concatenate([series[..., :half], series[..., -half:]], axis=1)
+    split = _split(series)
     with np.errstate(all="ignore"):
         return np.nan_to_num(split.var(axis=(1, 2)) / _ess(split))
 
 
-def screen(draws: np.ndarray) -> np.ndarray:
-    """A rough ESS in one pass: the lesser of the batch means' and the batch spreads'."""
-    num_chains, length, size = draws.shape
-    batch = max(2, length // _BATCHES_PER_CHAIN)
-    count = length // batch
-    means, squares = np.empty((2, num_chains, count, size))
-    with np.errstate(all="ignore"):
-        centre = draws[0, 0].astype(np.float64)
-        for chain in range(num_chains):
-            rows = (draws[chain, : count * batch] - centre).reshape(count, batch, size)
-            means[chain] = np.einsum("bij->bj", rows) / batch
-            squares[chain] = np.einsum("bij,bij->bj", rows, rows) / batch
-        mean = means.mean((0, 1))
-        spreads = squares - 2 * mean * means + mean**2
-        variance = spreads.mean((0, 1))
-        worst = np.maximum(
-            means.var((0, 1)) / variance, spreads.var((0, 1)) / (2 * variance**2)
-        )
-        return num_chains * count / worst
+def _diagnose(series: np.ndarray) -> Diagnostics:
+    split = _split(series)
+    flat, rows = split.reshape(len(split), -1), np.arange(len(split))[:, None]
+    order = np.argsort(flat, axis=1) + rows * flat.shape[1]
+    ordered = flat.take(order)
+    scores = _normal_scores(order, ordered).reshape(split.shape)
+
+    middle = flat.shape[1] // 2
+    distances = np.abs(ordered - ordered[:, middle - 1 : middle + 1].mean(1)[:, None])
+    # These are two sorted runs, which a stable sort only has to merge.
+    merged = np.argsort(distances, axis=1, kind="stable") + rows * flat.shape[1]
+    folded = _normal_scores(order.take(merged), distances.take(merged))
+
+    if series.shape[2] % 2:  # the quantiles count the middle draws too
+        ordered = np.sort(series.reshape(len(series), -1), axis=1)
+    below = (np.array([0.05, 0.95]) * (ordered.shape[1] - 1)).astype(int)
+    tails = [_ess(1.0 * (split <= ordered[:, at, None, None])) for at in below]
+    rhat = np.fmax(_rhat(scores), _rhat(folded.reshape(split.shape)))
+    return Diagnostics(rhat, _ess(scores), np.minimum(*tails))
 
 
-def _normal_scores(split: np.ndarray) -> np.ndarray:
-    """Replace values by the normal quantiles of their ranks, averaged over ties."""
-    flat = split.reshape(len(split), -1)
-    quantiles = _quantiles(flat.shape[1])
-    scores = np.empty_like(flat)
-    for row, values in zip(scores, flat, strict=True):
-        order = np.argsort(values)
-        ordered = values[order]
-        edges = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True])
-        row[order] = np.repeat(quantiles[edges[:-1] + edges[1:] - 1], np.diff(edges))
-    return scores.reshape(split.shape)
+def _split(series: np.ndarray) -> np.ndarray:
+    size, num_chains, length = series.shape
+    if length % 2:
+        series = np.delete(series, length // 2, axis=2)
+    return series.reshape(size, 2 * num_chains, length // 2)
+
+
+def _normal_scores(order: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    """The normal quantiles of the ranks, averaged over ties. `order` is a flat index."""
+    count = ordered.shape[1]
+    is_new = np.ones(ordered.shape, bool)
+    np.not_equal(ordered[:, 1:], ordered[:, :-1], out=is_new[:, 1:])
+    firsts = np.flatnonzero(is_new)
+    lengths = np.diff(firsts, append=is_new.size)
+    quantiles = _quantiles(count).take(2 * (firsts % count) + lengths - 1)
+    scores = np.empty(order.size)
+    scores[order.ravel()] = np.repeat(quantiles, lengths)
+    return scores
 
 
 @lru_cache(maxsize=1)
@@ -86,28 +92,48 @@ def _quantiles(size: int) -> np.ndarray:
     return ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
 
 
-def _variances(split: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    length = split.shape[2]
-    within = split.var(axis=2, ddof=1).mean(axis=1)
-    return within, within * (length - 1) / length + split.mean(axis=2).var(1, ddof=1)
+def _moments(split: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The centred series, the variance within chains, and the whole variance."""
+    length, means = split.shape[2], split.mean(axis=2)
+    centred = split - means[..., None]
+    within = np.vecdot(centred, centred).mean(axis=1) / (length - 1)
+    return centred, within, within * (length - 1) / length + means.var(axis=1, ddof=1)
 
 
 def _rhat(split: np.ndarray) -> np.ndarray:
-    within, total = _variances(split)
+    _, within, total = _moments(split)
     return np.sqrt(total / within)
 
 
 def _ess(split: np.ndarray) -> np.ndarray:
     """Geyer's initial monotone sequence on the autocorrelation pooled over chains."""
-    size, num_chains, length = split.shape
-    padded = fft.next_fast_len(2 * length, real=True)
-    spectrum = fft.rfft(split - split.mean(axis=2, keepdims=True), padded)
-    power = np.mean(spectrum.real**2 + spectrum.imag**2, axis=1)
-    covariances = fft.irfft(power, padded)[:, : length // 2 * 2] / length
-    within, total = _variances(split)
-    correlations = 1 - (within[:, None] - covariances) / total[:, None]
-    correlations[:, 0] = 1
-    pairs = np.maximum(correlations.reshape(size, -1, 2).sum(axis=2), 0)
-    time = 2 * np.minimum.accumulate(pairs, axis=1).sum(axis=1) - 1
-    count = num_chains * length
-    return np.where(total > 0, count / np.maximum(time, 1 / np.log10(count)), np.nan)
+    _, num_chains, length = split.shape
+    centred, within, total = _moments(split)
+    count, num_lags = num_chains * length, max(2, (length - 1) // 2 * 2)
+
+    def autocorrelation_time(products: np.ndarray, some: np.ndarray | slice) -> tuple:
+        correlations = 1 - (within[some, None] - products / count) / total[some, None]
+        correlations[:, 0] = 1
+        pairs = correlations[:, ::2] + correlations[:, 1::2]
+        has_ended = np.logical_or.accumulate(pairs <= 0, axis=1)
+        is_summed = ~has_ended
+        is_summed[:, -1] = False
+        last = np.arange(len(pairs)), is_summed.sum(axis=1)
+        even = correlations[:, ::2][last]
+        rest = np.where(pairs[last] >= 0, even, np.maximum(even, 0))
+        sums = np.sum(np.minimum.accumulate(pairs, axis=1), axis=1, where=is_summed)
+        return 2 * sums - 1 + rest, has_ended[:, -1]
+
+    products = [
+        np.vecdot(centred[..., lag:], centred[..., : length - lag]).sum(axis=1)
+        for lag in range(min(_SHORT_LAGS, num_lags))
+    ]
+    times, has_ended = autocorrelation_time(np.transpose(products), slice(None))
+    if (slow := np.flatnonzero(~has_ended & (total > 0))).size:
+        spectrum = np.fft.rfft(
+            centred[slow], padded := 2 ** (2 * length - 1).bit_length()
+        )
+        power = np.sum(spectrum.real**2 + spectrum.imag**2, axis=1)
+        products = np.fft.irfft(power, padded)[:, :num_lags]
+        times[slow] = autocorrelation_time(products, slow)[0]
+    return np.where(total > 0, count / np.maximum(times, 1 / np.log10(count)), count)

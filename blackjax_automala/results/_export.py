@@ -64,7 +64,7 @@ def to_arviz(
         "sampler": context.algorithm,
     }
     datasets = {
-        group: _dataset(arrays, not group.endswith("_data"), labels, dims, attrs)
+        group: _dataset(group, arrays, labels, dims, attrs)
         for group, arrays in groups.items()
         if arrays
     }
@@ -74,22 +74,23 @@ def to_arviz(
 
 
 def _dataset(
+    group: str,
     arrays: Arrays,
-    has_draws: bool,
     labels: Mapping[str, Any],
     dims: Mapping[str, Sequence[str]],
     attrs: dict[str, str],
 ) -> Any:
     xarray, pandas = (import_extra(name, "arviz") for name in ("xarray", "pandas"))
-    variables, leading = {}, ["chain", "draw"] * has_draws
+    variables, leading = {}, [] if group.endswith("_data") else ["chain", "draw"]
     for name, values in arrays.items():
         axes, count = list(dims.get(name, ())), values.ndim - len(leading)
         if len(axes) > count:
-            if has_draws:
+            if group == "posterior":
                 raise ValueError(
                     f"dims gives {name} the axes {axes}, but it has {count}."
                 )
-            axes = []  # data that are broadcast to their variable's shape
+            # A density sums over its law's last axes. Data are broadcast to their shape.
+            axes = axes[:count] if leading else []
         axes += [f"{name}_dim_{index}" for index in range(len(axes), count)]
         variables[name] = leading + axes, values
     dataset = xarray.Dataset(variables, attrs=attrs)

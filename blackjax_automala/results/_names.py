@@ -1,6 +1,6 @@
 """Names for the leaves of a pytree of draws, and for their elements."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,6 +16,11 @@ class Naming(NamedTuple):
     layout: Layout
     is_one_based: bool = False
     rename: Callable[[str], str] = str  # from a leaf or an element of the position
+    unchecked: Collection[str] = ()
+
+    def checked(self, draws: PyTree) -> dict[str, np.ndarray]:
+        leaves = named_leaves(draws).items()
+        return {name: leaf for name, leaf in leaves if name not in self.unchecked}
 
     def element(self, name: str, leaf: np.ndarray, flat_index: int | np.integer) -> str:
         return element_name(name, leaf.shape[2:], int(flat_index), self.is_one_based)

@@ -7,20 +7,13 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..mcmc._arrays import PyTree
-from ._diagnostics import MIN_DRAWS, diagnose, screen
-from ._names import Naming, as_elements, listed, named_leaves
+from ._diagnostics import MIN_DRAWS, diagnose
+from ._names import Naming, as_elements, listed
 
 _ESS_PER_CHAIN = 100
 _ENOUGH_ESS = 400
 _FALSE_ALARM_RATE = 0.01
 _MIN_REVERSIBILITY = 0.3
-_MAX_ENERGY_RESOLUTION = 0.05
-# A larger run is thinned and screened, and only its suspects get the rank-based
-# diagnostics. Thinning to this length hardly changes an ESS low enough to warn of.
-_MAX_VALUES_IN_FULL = 200_000
-_THINNED_LENGTH = 500
-_SUSPECT_VALUES = 2**16
-_NUM_SUSPECTS = (2, 16)
 
 
 class Extremes(NamedTuple):
@@ -43,51 +36,39 @@ def extremes(tree: PyTree, naming: Naming) -> Extremes:
     """Examine every element in full. One that never varies has nothing to estimate."""
     ess, rhat = (np.inf, ""), (0.0, "")
     has_short_tail = False
-    for name, leaf in named_leaves(tree).items():
+    for name, leaf in naming.checked(tree).items():
         if leaf.shape[1] < MIN_DRAWS:
             return Extremes(0, name, np.inf, name)
-        values = as_elements(leaf).real
-        width = 1 + _MAX_VALUES_IN_FULL // (leaf.shape[0] * leaf.shape[1])
-        for first in range(0, values.shape[2], width):
-            rhats, bulks, tails = diagnose(values[..., first : first + width])
-            has_short_tail |= bool(
-                np.any(tails < min(_ENOUGH_ESS, _ESS_PER_CHAIN * len(leaf)))
-            )
-            if not np.isnan(bulks).all():
-                low, high = np.nanargmin(bulks), np.nanargmax(rhats)
-                ess = min(ess, (bulks[low], naming.element(name, leaf, first + low)))
-                rhat = max(
-                    rhat, (rhats[high], naming.element(name, leaf, first + high))
-                )
+        rhats, bulks, tails = diagnose(as_elements(leaf).real)
+        has_short_tail |= bool(np.any(tails < _needed_ess(len(leaf))))
+        if not np.isnan(bulks).all():
+            low, high = np.nanargmin(bulks), np.nanargmax(rhats)
+            ess = min(ess, (bulks[low], naming.element(name, leaf, low)))
+            rhat = max(rhat, (rhats[high], naming.element(name, leaf, high)))
     return Extremes(*ess, *rhat, has_short_tail)
 
 
 def find_problems(
-    tree: PyTree, naming: Naming, statistics: dict[str, np.ndarray], dtype: np.dtype
+    tree: PyTree,
+    naming: Naming,
+    statistics: dict[str, np.ndarray],
+    is_partial: bool = False,
 ) -> list[str]:
-    """`dtype` is the narrower of the position's and the log density's."""
+    """If the draws hold only part of the parameters, the log density is checked too."""
     num_chains, length = statistics["logdensity"].shape
-    draws, problems, suspect = named_leaves(tree), [], "the model"
+    draws, problems, suspect = naming.checked(tree), [], "the model"
+    problems += _not_finite(draws, naming)
+    examined = (
+        draws | {"the log density": statistics["logdensity"]} if is_partial else draws
+    )
     if length < MIN_DRAWS:
         problems.append(f"{length} draws are too few to check. Raise num_samples.")
-    elif elements := list(_examine(draws, naming)):
+    elif elements := list(_examine(examined, naming)):
         suspect = min(elements, key=lambda element: element.ess).name
         num_elements = sum(leaf[0, 0].size for leaf in draws.values())
         problems += _mixing_problems(elements, num_chains, num_elements)
     problems += _frozen_chains(draws, statistics)
     problems += _search_problems(statistics, suspect)
-
-    magnitude = np.median(np.abs(statistics["logdensity"][:, :: 1 + length // 1000]))
-    resolution = float(np.spacing(dtype.type(magnitude)))
-    if resolution > _MAX_ENERGY_RESOLUTION:
-        remedy = "Drop its constant terms"
-        if dtype != np.float64:
-            remedy += ", or use float64: jax.config.update('jax_enable_x64', True)"
-        problems.append(
-            f"The log density has magnitude {magnitude:.3g}, where {dtype} resolves "
-            f"energy differences only to {resolution:.2g}. This biases every "
-            f"parameter. {remedy}."
-        )
     return problems
 
 
@@ -96,25 +77,29 @@ def _needed_ess(num_chains: int) -> int:
 
 
 def _examine(draws: dict[str, np.ndarray], naming: Naming) -> Iterator[_Element]:
-    is_small = sum(leaf.size for leaf in draws.values()) <= _MAX_VALUES_IN_FULL
+    """Check every element, and give the worst few of each variable."""
     for name, leaf in draws.items():
-        if not leaf.size or leaf.dtype.kind == "c":
-            continue
         values = as_elements(leaf)
-        chosen = np.arange(values.shape[2])
-        if not is_small:
-            length = max(_THINNED_LENGTH, 10 * _ENOUGH_ESS // len(leaf))
-            values = values[:, :: max(1, values.shape[1] // length)]
-            rough = screen(values)
-            count = np.clip(_SUSPECT_VALUES // values[..., 0].size, *_NUM_SUSPECTS)
-            chosen = np.argsort(rough)[:count]
-            chosen = chosen[rough[chosen] < 4 * _ESS_PER_CHAIN * len(leaf)]
-        if not chosen.size:
-            continue
-        rhats, bulks, tails = diagnose(values[:, :, chosen])
-        for index, rhat, ess in zip(chosen, rhats, np.fmin(bulks, tails), strict=True):
-            if not np.isnan(ess):
-                yield _Element(naming.element(name, leaf, index), rhat, ess)
+        for part in (values.real, values.imag) if leaf.dtype.kind == "c" else (values,):
+            rhats, bulks, tails = diagnose(part)
+            sizes = np.minimum(bulks, tails)
+            for index in np.union1d(np.argsort(sizes)[:4], np.argsort(-rhats)[:4]):
+                if not np.isnan(sizes[index]):
+                    element = naming.element(name, leaf, index)
+                    yield _Element(element, rhats[index], sizes[index])
+
+
+def _not_finite(draws: dict[str, np.ndarray], naming: Naming) -> Iterator[str]:
+    found = []
+    for name, leaf in draws.items():
+        shares = np.isnan(as_elements(leaf)).mean(axis=(0, 1))
+        for index in np.flatnonzero(shares)[:4]:
+            found.append(f"{naming.element(name, leaf, index)} ({shares[index]:.2%})")
+    if found:
+        yield (
+            f"Some draws are NaN for {listed(found)}, which therefore have no R-hat or "
+            "ESS. Check what computes them from the parameters."
+        )
 
 
 def _mixing_problems(

@@ -20,6 +20,7 @@ _FAR, _LEAST_PULL, _LEAST_FAR_DRAWS = 6.0, 3.0, 20
 # Far draws that lie in a mode of their own are pulled both ways, and hard.
 _SPREAD_IN_A_MODE = 4.0
 _LEAST_ROWS_FOR_TAILS = 256
+_LOG_OVERFLOW = 70.0  # beyond this, a positive parameter is about to overflow float32
 
 
 class Witness(NamedTuple):
@@ -65,9 +66,33 @@ class Witness(NamedTuple):
             return
         x, gradients = (rows[:, is_filled].astype(np.float64) for rows in self[:2])
         with np.errstate(all="ignore"):
+            if improper := list(_improper(x, gradients, naming)):
+                yield from improper
+                return
             yield from _coarse(x, naming, draws)
             if x[..., 0].size >= _LEAST_ROWS_FOR_TAILS:
                 yield from _heavy_tails(x, gradients, table, naming)
+
+
+def _improper(x: np.ndarray, gradients: np.ndarray, naming: Naming) -> Iterator[str]:
+    """A density that never bends holds a chain only at an edge, or where it overflows."""
+    slope = gradients[0, 0]
+    is_straight = np.ptp(gradients, axis=(0, 1)) <= 1e-9 * np.abs(slope)
+    is_pushed_out = np.all(slope * x > 0, axis=(0, 1))
+    is_at_overflow = is_pushed_out & (np.abs(x).min(axis=(0, 1)) > _LOG_OVERFLOW)
+    has_wandered = x.mean(axis=1).std(axis=0) > x.std(axis=1).mean(axis=0) / 2
+    found = np.flatnonzero(is_straight & (is_at_overflow | has_wandered))
+    names = [
+        x
+        for x in naming.coordinates(found[:8])
+        if x.partition("[")[0] not in naming.unchecked
+    ]
+    if names:
+        yield (
+            f"The posterior of {listed(names)} seems improper: its prior is flat and no "
+            "likelihood holds it, so it drifts without bound. Give it a proper prior, or "
+            "remove it if it is unused."
+        )
 
 
 def _coarse(x: np.ndarray, naming: Naming, draws: PyTree) -> Iterator[str]:

@@ -11,6 +11,7 @@ from ..mcmc._info import SamplingWarning
 from ..results._export import Context
 from ..results._learned import describe_change
 from ..results._result import SampleResult
+from ..results._rounding import rounding_problems
 from ..results._warnings import find_problems
 from ._run import Run
 
@@ -45,8 +46,12 @@ def _fields(run: Run) -> dict[str, Any]:
     dtype = min(run.layout.dtype, run.density.logdensity_dtype)
     problems = [
         *run.problems,
+        *model._adapter.warnings,
         *snapshot.witness.problems(run.naming, table, tuned.lacks_gradient, draws),
-        *find_problems(draws, run.naming, statistics, dtype),
+        *find_problems(draws, run.naming, statistics),
+        *rounding_problems(
+            run.evaluate, run.latest(snapshot), snapshot.witness.positions[:, 0], dtype
+        ),
     ]
     return {
         "draws": draws,
@@ -64,7 +69,11 @@ def _fields(run: Run) -> dict[str, Any]:
         "warmup_info": jax.tree.map(lambda rows: rows[:, :num_rounds], tuned.info),
         "warnings": tuple(problems),
         "useful_gradient_share": float(1 - idle / max(1, idle + n_steps.sum())),
-        "notes": (*tuned.notes.tolist(), *describe_change(table, run.naming)),
+        "notes": (
+            *model._adapter.notes,
+            *tuned.notes.tolist(),
+            *describe_change(table, run.naming),
+        ),
         "_continue": partial(_extend, run),
         "_context": Context(
             run.request.algorithm,

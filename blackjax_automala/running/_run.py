@@ -30,7 +30,7 @@ from ._placement import place_chains
 from ._processes import on_first_process
 from ._progress import Progress, RoundTable
 from ._request import Request
-from ._saving import Saver
+from ._saving import Saver, model_seed
 from ._starts import find_starts, read_starts
 from ._stopping import Target
 from ._store import Reporter, Store
@@ -44,9 +44,15 @@ class Run:
     snapshot: Snapshot
 
     def __init__(self, request: Request, scheme: Scheme) -> None:
-        self.request, self.scheme, self.model = request, scheme, request.model
-        model, num_chains = self.model, int(request.num_chains)
-        self.words = _noise.key_words(request.rng_key)
+        self.request, self.scheme = request, scheme
+        self.words, num_chains = (
+            _noise.key_words(request.rng_key),
+            int(request.num_chains),
+        )
+        self._model_seed = model_seed(request.checkpoint, self.words)
+        self.model = model = request.model._adapter.for_run(
+            request.model, self._model_seed
+        )
         self.starts = read_starts(
             model,
             request.initial_position,
@@ -76,7 +82,9 @@ class Run:
         self.density, self.data = trace_density(logdensity_fn, self.starts.example)
         self.chains = self._chains()
         self.num_warmup = int(request.num_warmup or scheme.default_num_steps)
-        self.naming = Naming(self.layout, *model._adapter.naming())
+        self.naming = Naming(
+            self.layout, *model._adapter.naming(), model._adapter.unchecked
+        )
         self.model_data = model._adapter.data()
         self.problems: list[str] = []
         self.is_x64 = bool(jax.config.read("jax_enable_x64"))
@@ -281,5 +289,6 @@ class Run:
             "position": describe(self.layout.shapes),
             "kept": self.store.description,
             "tempered": False,
+            "model_seed": self._model_seed,
             **self.scheme.settings,
         }

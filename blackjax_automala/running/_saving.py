@@ -9,12 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..storage import _migration, _snapshot
-from ..storage._checkpoint import Checkpoint, refusal
+from ..storage._checkpoint import Checkpoint, refusal, saved_settings
 from ..storage._snapshot import Snapshot, is_close
 from ._store import COLUMNS, Store
 
 if TYPE_CHECKING:
     from ._run import Run
+
+
+def model_seed(directory: str | os.PathLike | None, words: list[int]) -> int | None:
+    """For randomness in the model itself. Before format 4, it did not follow the key."""
+    saved = None if directory is None else saved_settings(directory)
+    if saved is not None and saved.get("model_seed") is None:
+        return None
+    return int(np.random.SeedSequence(words).generate_state(1)[0] >> 1)
 
 
 class Saver:

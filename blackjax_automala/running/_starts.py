@@ -98,7 +98,7 @@ def find_starts(
         )
     if not (is_finite := np.isfinite(found.logdensity)).all():
         chain = int(np.argmin(is_finite))
-        _refuse(model, layout, positions[chain], chain)
+        _refuse(model, layout, positions[chain], chain, starts.may_search)
 
     floor, offset = found.logdensity - (1000 + 10 * layout.size), _RADIUS * offsets()
     is_done = ~np.isfinite(given.logdensity) | ~starts.is_free.any()
@@ -111,7 +111,9 @@ def find_starts(
     return given, found, count
 
 
-def _refuse(model: Model, layout: Layout, position: np.ndarray, chain: int) -> None:
+def _refuse(
+    model: Model, layout: Layout, position: np.ndarray, chain: int, was_searched: bool
+) -> None:
     """Evaluate the start once more, for the value that the program does not report."""
     tree = jax.tree.map(
         lambda x, like: jnp.asarray(x, like.dtype),
@@ -123,6 +125,8 @@ def _refuse(model: Model, layout: Layout, position: np.ndarray, chain: int) -> N
         cause = "The log density at the starting position is not finite."
     except ValueError as error:
         cause = str(error)
+    if was_searched:
+        cause = f"The log density is not finite at any of {len(_SEARCH_RADII)} starts."
     raise ValueError(f"Chain {chain}: {cause}{model._adapter.explain(tree)}")
 
 

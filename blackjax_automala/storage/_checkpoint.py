@@ -33,6 +33,15 @@ def refusal(directory: str | os.PathLike, problem: str) -> CheckpointError:
     )
 
 
+def saved_settings(directory: str | os.PathLike) -> dict[str, Any] | None:
+    """Look without a lock. What cannot be read is left for `Checkpoint.load` to refuse."""
+    try:
+        with np.load(Path(directory, _STATE)) as state:
+            return dict(json.loads(str(state["header"]))["settings"])
+    except Exception:
+        return None
+
+
 class Checkpoint:
     """A directory, locked until `close`."""
 

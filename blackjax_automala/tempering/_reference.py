@@ -10,9 +10,18 @@ import numpy as np
 from jax import Array
 
 from ..mcmc._arrays import LogDensityFn, PyTree
-from ..mcmc._tracing import Computation, Layout, cached_jit, flatten, trace
+from ..mcmc._tracing import (
+    Computation,
+    Density,
+    Layout,
+    cached_jit,
+    flatten,
+    trace,
+    trace_density,
+)
 from ..models._model import Prior
 from ..running._chains import compile_now
+from ._trust import NUM_DRAWS, stray_coordinates
 
 # Maps a generator and a count to flat positions. The first do not depend on the count.
 Draw = Callable[[np.random.Generator, int], np.ndarray]
@@ -74,6 +83,22 @@ def host_sampler(prior: Prior, layout: Layout) -> Draw:
         return np.vstack([program(data, batch) for batch in words])[:count]
 
     return draw_in_batches
+
+
+def mismatched(prior: Prior, example: PyTree, words: list[int]) -> np.ndarray:
+    """The coordinates in which the reference's draws do not follow its density."""
+    density, data = trace_density(prior.logdensity_fn, example)
+    rng = np.random.default_rng(words)
+    draws = host_sampler(prior, density.layout)(rng, NUM_DRAWS).astype(
+        density.layout.dtype
+    )
+    program = compile_now(cached_jit(_evaluate_rows, density), data, draws)
+    with np.errstate(all="ignore"):
+        return stray_coordinates(draws, lambda x: program(data, x.astype(draws.dtype)))
+
+
+def _evaluate_rows(density: Density, data: list, rows: Array) -> PyTree:
+    return jax.lax.map(density.model(data).evaluate, rows)
 
 
 def _sample_batch(

@@ -105,6 +105,8 @@ class TemperedRun(Run):
             problems.append(f"log_evidence is withheld: {reason}")
             value = error = np.nan
             infos = [info._replace(log_evidence=np.nan) for info in infos]
+        else:
+            problems += self.model._adapter.evidence_warnings()
         fields["warnings"] += tuple(problems)
         return TemperedResult(
             **fields,

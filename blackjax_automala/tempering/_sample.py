@@ -11,10 +11,13 @@ from ..mcmc._arrays import LogDensityFn, PyTree
 from ..mcmc._autohmc import AutoHMCRecipe
 from ..mcmc._automala import AutoMALARecipe
 from ..models._model import Model, Prior
+from ..results._names import Naming, listed
 from ..running._conclusion import conclude
+from ..running._noise import key_words
 from ..running._request import Request
+from ..running._starts import read_starts
 from ._learning import TemperingScheme
-from ._reference import Reference
+from ._reference import Reference, mismatched
 from ._result import TemperedResult
 from ._run import TemperedRun
 
@@ -72,11 +75,35 @@ def sample_tempered(
     recipe = AutoHMCRecipe() if algorithm == "autohmc" else AutoMALARecipe()
     with request.jax_settings():
         prior = Prior(*reference) if reference else request.model._adapter.prior()
+        cautions = []
+        if prior and (stray := _stray_names(request, prior)):
+            if reference:
+                cautions.append(
+                    f"The reference's draws do not follow its logdensity_fn in {stray}, so "
+                    "a wide Gaussian took its place. Make the two agree."
+                )
+            prior = reference = None
         name = "reference" if reference else "prior" if prior else "wide Gaussian"
         scheme = TemperingScheme(recipe, bool(fit_gaussian), prior is not None)
         run = TemperedRun(request, scheme, prior, name)
+        run.problems += cautions
         with run.session():
             run.start()
             run.warm_up()
             run.draw()
         return conclude(run)
+
+
+def _stray_names(request: Request, prior: Prior) -> str:
+    model = request.model._adapter.for_run(request.model, None)
+    starts = read_starts(
+        model,
+        request.initial_position,
+        request.initial_values,
+        request.num_chains,
+        request.start_per_chain,
+    )
+    stray = mismatched(prior, starts.example, key_words(request.rng_key))
+    return listed(
+        Naming(starts.layout, *model._adapter.naming()).coordinates(stray[:4])
+    )

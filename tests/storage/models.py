@@ -12,7 +12,9 @@ STAN = """
 data { vector[2] y; }
 parameters { real mu; real<lower=0> tau; vector[2] theta; }
 model { mu ~ std_normal(); tau ~ lognormal(0, 1); theta ~ normal(mu, tau); }
-generated quantities { real log_lik = normal_lpdf(y | theta, 1); real z = normal_rng(0, 1); }
+generated quantities {
+  real log_lik = normal_lpdf(y | theta, 1); real z = normal_rng(0, 1);
+}
 """
 WIDE = Reference(
     lambda x: jnp.sum(norm.logpdf(x, 0, 10)),

@@ -2,26 +2,31 @@
 
 import inspect
 import json
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-# Maps a seed to the draws by name, with axes (chain, draw, ...), and all gradients.
-Run = Callable[[int], tuple[dict[str, np.ndarray], int]]
-NUM_CHAINS, NUM_DRAWS = 4, 1000
+from ..targets.programs import Program, read_program
+from .capped_runs import NUM_CHAINS, NUM_DRAWS, Call, Outcome, measure, require
 
 
-def stan(code: str, data: dict[str, Any]) -> Run:
+def stan_peer(seed: int, target: str, sampler: str, cap: float) -> dict[str, Any]:
+    require("stanli", *(["nutpie"] if sampler != "stan" else []))
+    return measure(partial(PEERS[sampler], read_program(target)), seed, cap)
+
+
+def declared_parameters(program: Program) -> set[str]:
     import stanli
 
-    model = stanli.Model(stan_code=code, data=data)
-    column = stanli.SAMPLER_COLUMNS.index("n_leapfrog__")
+    bridged = stanli.bridgestan_model(stan_code=program.code, data=program.data)
+    return {name.partition(".")[0] for name in bridged.param_names()}
 
-    def run(seed: int) -> tuple[dict[str, np.ndarray], int]:
+
+def _stan(program: Program) -> Call:
+    import stanli
+
+    def run(seed: int) -> Outcome:
         # Stan reports the gradients of warm-up only with its draws.
-        fit = model.sample(
+        fit = stanli.Model(stan_code=program.code, data=program.data).sample(
             chains=NUM_CHAINS,
             samples=NUM_DRAWS,
             seed=seed,
@@ -30,21 +35,17 @@ def stan(code: str, data: dict[str, Any]) -> Run:
             parallel_chains=1,
         )
         draws = {name: fit.draws(name)[:, -NUM_DRAWS:] for name in fit.variables}
-        return draws, int(fit.sampler_stats[..., column].sum())
+        column = stanli.SAMPLER_COLUMNS.index("n_leapfrog__")
+        return Outcome(draws, int(fit.sampler_stats[..., column].sum()))
 
-    return run
+    return Call(run, partial(declared_parameters, program), program.reference)
 
 
-def _nutpie(adaptation: str, code: str, data: dict[str, Any]) -> Run:
+def _nutpie(adaptation: str, program: Program) -> Call:
+    import bridgestan  # noqa: F401
     import nutpie
     import stanli
     from nutpie.compile_stan import CompiledStanModel
-
-    bridged = stanli.bridgestan_model(stan_code=code, data=data)
-    library = nutpie._lib.StanLibrary(bridged.lib_path)
-    model = CompiledStanModel(
-        code=code, library=library, dims=None, _coords=None, model=None, data=None
-    ).with_data(**json.loads(bridged.data))
 
     options: dict[str, Any] = {"progress_bar": False}
     if "adaptation" in inspect.signature(nutpie.sample).parameters:
@@ -52,19 +53,33 @@ def _nutpie(adaptation: str, code: str, data: dict[str, Any]) -> Run:
     else:  # the last release for Python 3.11
         options["low_rank_modified_mass_matrix"] = adaptation == "low_rank"
 
-    def run(seed: int) -> tuple[dict[str, np.ndarray], int]:
+    def run(seed: int) -> Outcome:
+        bridged = stanli.bridgestan_model(stan_code=program.code, data=program.data)
+        model = CompiledStanModel(
+            code=program.code,
+            library=nutpie._lib.StanLibrary(bridged.lib_path),
+            dims=None,
+            _coords=None,
+            model=None,
+            data=None,
+        ).with_data(**json.loads(bridged.data))
         trace = nutpie.sample(
             model, draws=NUM_DRAWS, chains=NUM_CHAINS, seed=seed, cores=1, **options
         )
-        groups = trace["sample_stats"], trace["warmup_sample_stats"]
-        draws = {name: x.values for name, x in trace["posterior"].data_vars.items()}
-        return draws, sum(int(group["n_steps"].sum()) for group in groups)
+        return outcome_of(trace)
 
-    return run
+    return Call(run, partial(declared_parameters, program), program.reference)
 
 
-PEERS: dict[str, Callable[[str, dict[str, Any]], Run]] = {
-    "stan": stan,
+def outcome_of(trace: Any) -> Outcome:
+    """From an ArviZ trace that has kept its warm-up."""
+    groups = trace["sample_stats"], trace["warmup_sample_stats"]
+    draws = {name: x.values for name, x in trace["posterior"].data_vars.items()}
+    return Outcome(draws, sum(int(group["n_steps"].sum()) for group in groups))
+
+
+PEERS = {
+    "stan": _stan,
     "nutpie": partial(_nutpie, "diag"),
     "nutpie_low_rank": partial(_nutpie, "low_rank"),
 }

@@ -1,7 +1,11 @@
 """Pinned, checksummed data files, fetched into the cache named by AUTOMALA_DATA."""
 
+import contextlib
 import json
 import os
+import shutil
+import subprocess
+import tempfile
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -13,7 +17,10 @@ _SOURCES = {
     "31a4e74ed2929dfd7217104406d8b94187e73e72/data/",
     "posteriordb": "https://raw.githubusercontent.com/stan-dev/posteriordb/"
     "28f8d3d6e975315f42aa274a8399f21e07a43b30/posterior_database/",
+    "example-models": "https://raw.githubusercontent.com/stan-dev/example-models/"
+    "2847a61097354785ceda9fba40c7f761d6664491/",
 }
+_R_PACKAGES = "r-brms=2.23.0 r-lme4 r-nlme r-mass r-jsonlite"
 _TIMEOUT_SECONDS = 5
 _download_failures: list[str] = []
 
@@ -26,6 +33,8 @@ def fetch(name: str) -> Path:
     """Return a verified file. After one failed download, no other is tried."""
     cache = Path(os.environ.get("AUTOMALA_DATA") or pooch.os_cache("blackjax-automala"))
     path, checksum = cache / name, _checksums()[name]
+    if name.startswith("brms/") and not path.is_file():
+        _generate(path)
     if path.is_file():
         if pooch.file_hash(str(path)) == checksum:
             return path
@@ -50,6 +59,22 @@ def fetch(name: str) -> Path:
         f"Data is not cached and could not be downloaded ({_download_failures[0]}). "
         "Connect to the network, or point AUTOMALA_DATA at a filled or writable cache."
     )
+
+
+def _generate(path: Path) -> None:
+    """Have R write all the brms programs, and move the missing ones into the cache."""
+    script = Path(__file__).with_name("make.R")
+    with contextlib.suppress(OSError), tempfile.TemporaryDirectory() as scratch:
+        subprocess.run(["Rscript", script, scratch], capture_output=True)
+        for written in Path(scratch).iterdir():
+            if not (path.parent / written.name).exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                shutil.move(written, path.parent)
+    if not path.is_file():
+        raise Unavailable(
+            "The brms programs are written by R. Run: micromamba create -n brms -c "
+            f"conda-forge {_R_PACKAGES} && micromamba run -n brms nox -s validate -- wide"
+        )
 
 
 def is_listed(ending: str) -> bool:

@@ -1,0 +1,137 @@
+"""Trace a jaxpr again with its calls opened, so that nothing hides inside them."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+# Sees each equation with its inputs, and tells whether to look inside it.
+Visitor = Callable[[Any, list], bool]
+_CALLS = {
+    "jit",
+    "pjit",
+    "closed_call",
+    "checkpoint",
+    "remat2",
+    "custom_jvp_call",
+    "custom_vjp_call",
+}
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """At every depth."""
+    for equation in _open(jaxpr).eqns:
+        yield equation
+        for inner in _inner_jaxprs(equation):
+            yield from equations(inner)
+
+
+def hides_arrays(jaxpr: Any) -> bool:
+    """Tell whether compiling would freeze an array that is not among `jaxpr.consts`."""
+    return any(
+        any(getattr(inner, "consts", ()) for inner in _inner_jaxprs(equation))
+        or any(isinstance(v, Literal) and np.ndim(v.val) for v in equation.invars)
+        for equation in equations(jaxpr)
+    )
+
+
+def replay(
+    jaxpr: Any, arguments: list, visit: Visitor, consts: list | None = None
+) -> list:
+    """Evaluate with calls inlined and loops rebuilt. Custom derivatives are lost."""
+    consts, jaxpr = consts or getattr(jaxpr, "consts", []), _open(jaxpr)
+    values = dict(zip(jaxpr.constvars, consts, strict=True))
+    values |= zip(jaxpr.invars, arguments, strict=True)
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else values[variable]
+
+    for equation in jaxpr.eqns:
+        inputs = list(map(read, equation.invars))
+        name = equation.primitive.name
+        rebuild = _call if name in _CALLS else _CONTROL_FLOW.get(name)
+        if visit(equation, inputs) and rebuild is not None:
+            results = rebuild(equation, inputs, visit)
+        else:
+            variables = [v for v in equation.invars if not isinstance(v, Literal)]
+            variables = list(dict.fromkeys(variables))
+            given = list(map(read, variables))
+            results = run_part(jaxpr, [equation], variables, equation.outvars, given)
+        values |= zip(equation.outvars, results, strict=True)
+    return list(map(read, jaxpr.outvars))
+
+
+def run_part(jaxpr: Any, part: list, inputs: list, outputs: list, values: list) -> list:
+    """Evaluate some equations of `jaxpr`, given `values` for the variables `inputs`."""
+    alone = jax.extend.core.Jaxpr(
+        [],
+        inputs,
+        outputs,
+        part,
+        frozenset().union(*(equation.effects for equation in part)),
+        jaxpr.debug_info._replace(arg_names=None, result_paths=None),
+    )
+    return jax.core.eval_jaxpr(alone, [], *values)
+
+
+def _call(equation: Any, inputs: list, visit: Visitor) -> list:
+    return replay(next(_inner_jaxprs(equation)), inputs, visit)
+
+
+def _cond(equation: Any, inputs: list, visit: Visitor) -> list:
+    branches = [
+        lambda *given, branch=branch: replay(branch, list(given), visit)
+        for branch in equation.params["branches"]
+    ]
+    return jax.lax.switch(inputs[0], branches, *inputs[1:])
+
+
+def _scan(equation: Any, inputs: list, visit: Visitor) -> list:
+    body = equation.params["jaxpr"]
+
+    def count_unstacked(outer: list, inner: list) -> int:
+        pairs = zip(outer, inner, strict=True)
+        return sum(a.aval.ndim == b.aval.ndim for a, b in pairs)
+
+    num_carried = count_unstacked(equation.outvars, _open(body).outvars)
+    num_fixed = count_unstacked(equation.invars, _open(body).invars) - num_carried
+
+    def step(carry: list, row: list) -> tuple[list, list]:
+        results = replay(body, [*inputs[:num_fixed], *carry, *row], visit)
+        return results[:num_carried], results[num_carried:]
+
+    first, rows = inputs[num_fixed:][:num_carried], inputs[num_fixed:][num_carried:]
+    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+    carry, stacked = jax.lax.scan(step, first, rows, **options)
+    return [*carry, *stacked]
+
+
+def _while(equation: Any, inputs: list, visit: Visitor) -> list:
+    params = equation.params
+    middle = params["cond_nconsts"]
+    end = middle + params["body_nconsts"]
+    return jax.lax.while_loop(
+        lambda carry: replay(params["cond_jaxpr"], inputs[:middle] + carry, visit)[0],
+        lambda carry: replay(params["body_jaxpr"], inputs[middle:end] + carry, visit),
+        inputs[end:],
+    )
+
+
+_CONTROL_FLOW = {"cond": _cond, "scan": _scan, "while": _while}
+
+
+def _open(jaxpr: Any) -> Any:
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def _inner_jaxprs(equation: Any) -> Iterator[Any]:
+    def search(value: Any) -> Iterator[Any]:
+        if hasattr(_open(value), "eqns"):
+            yield value
+        elif isinstance(value, tuple | list):
+            for item in value:
+                yield from search(item)
+
+    return search(list(equation.params.values()))
