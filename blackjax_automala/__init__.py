@@ -1,12 +1,12 @@
 """autoMALA and autoHMC for BlackJAX: exact samplers that pick each step's size."""
 
-from blackjax import GenerateSamplingAPI as _GenerateSamplingAPI
+import importlib as _importlib
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from ._version import __version__ as __version__
 from .adaptation._autohmc import autohmc_adaptation
 from .adaptation._automala import automala_adaptation
 from .adaptation._warmup import WarmupInfo
-from .mcmc import _autohmc
 from .mcmc._automala import as_top_level_api, build_kernel
 from .mcmc._differentiation import forward_mode
 from .mcmc._info import AutoMALAInfo, RejectionReason, SamplingWarning
@@ -20,16 +20,33 @@ from .models._stan import from_stan
 from .results._result import SampleResult
 from .sample import sample
 from .storage._checkpoint import CheckpointError
-from .tempering import _kernel as _tempering
-from .tempering._reference import Reference
-from .tempering._result import TemperedResult
-from .tempering._sample import sample_tempered
 
-automala = _GenerateSamplingAPI(as_top_level_api, init, build_kernel)
-autohmc = _GenerateSamplingAPI(_autohmc.as_top_level_api, init, _autohmc.build_kernel)
-parallel_tempering = _GenerateSamplingAPI(
-    _tempering.as_top_level_api, _tempering.init, _tempering.build_kernel
-)
+if _TYPE_CHECKING:
+    from ._kernels import autohmc, automala, parallel_tempering
+    from .tempering._reference import Reference
+    from .tempering._result import TemperedResult
+    from .tempering._sample import sample_tempered
+
+# `sample` needs neither BlackJAX nor tempering, so these are imported when first used.
+_LAZY = {
+    "autohmc": "._kernels",
+    "automala": "._kernels",
+    "parallel_tempering": "._kernels",
+    "Reference": ".tempering._reference",
+    "TemperedResult": ".tempering._result",
+    "sample_tempered": ".tempering._sample",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_importlib.import_module(_LAZY[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})
+
 
 __all__ = [
     "AutoMALAInfo",

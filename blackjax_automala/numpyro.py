@@ -5,17 +5,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ._extras import import_extra
 from .adaptation._algorithm import Chain, advance, start_chain
 from .adaptation._autohmc import AutoHMCScheme
+from .adaptation._probes import Variables
 from .adaptation._schedule import build_schedule
-from .mcmc._arrays import LogDensityFn, PyTree, standard_promotion
+from ._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
 from .mcmc._autohmc import AutoHMCRecipe
 from .mcmc._differentiation import forward_mode
 from .mcmc._position import as_floating, check_finite, flatten_model
 from .mcmc._tracing import Layout, flatten
+from .models._indices import check_indices
+from .models._numpyro import is_constrained
 
 __all__ = ["AutoHMC"]
 _infer: Any = import_extra("numpyro.infer", "numpyro")
@@ -81,6 +85,7 @@ class AutoHMC(_infer.mcmc.MCMCKernel):
         )
         self._scheme = AutoHMCScheme(AutoHMCRecipe(), bool(reparameterize))
         self._num_warmup = 0
+        self._constrained: set[str] = set()
         self._functions: tuple[Callable, Callable] | None = None
         # MCMC calls `init` again while this is None, as it is after unpickling.
         self._sample_fn: Callable | None = None
@@ -100,7 +105,7 @@ class AutoHMC(_infer.mcmc.MCMCKernel):
             rng_key
         )
         if self.model is not None:
-            found, potential_for, postprocess_for, _ = _infer.util.initialize_model(
+            found, potential_for, postprocess_for, sites = _infer.util.initialize_model(
                 model_key,
                 self.model,
                 dynamic_args=True,
@@ -110,6 +115,7 @@ class AutoHMC(_infer.mcmc.MCMCKernel):
                 forward_mode_differentiation=self._is_forward,
             )
             self._functions = potential_for, postprocess_for
+            self._constrained = {n for n in found.z if is_constrained(sites[n])}
             init_params = found if init_params is None else init_params
         elif init_params is None:
             raise ValueError("With potential_fn, MCMC.run needs init_params.")
@@ -118,6 +124,10 @@ class AutoHMC(_infer.mcmc.MCMCKernel):
         self._num_warmup = int(num_warmup)
         self._sample_fn = self._step_all if is_batch else self._step_one
         logdensity_fn = self._logdensity_fn(model_args, model_kwargs)
+
+        if self.model is not None and is_concrete((init_params, model_args, model_kwargs)):
+            first = jax.tree.map(lambda x: x[0] if is_batch else x, init_params)
+            check_indices(logdensity_fn, first)
 
         def start(key: Array, z: PyTree) -> AutoHMCState:
             model = flatten_model(logdensity_fn, z)
@@ -163,6 +173,13 @@ class AutoHMC(_infer.mcmc.MCMCKernel):
 
         return forward_mode(logdensity_fn) if self._is_forward else logdensity_fn
 
+    def _variables(self, z: PyTree) -> Variables:
+        variables = Variables.of(jax.tree.leaves(z))
+        if not self._constrained:
+            return variables
+        is_constrained = np.array([name in self._constrained for name in sorted(z)])
+        return variables._replace(is_constrained=is_constrained[variables.labels])
+
     def _step_all(
         self, states: AutoHMCState, i: Array, logdensity_fn: LogDensityFn
     ) -> AutoHMCState:
@@ -182,6 +199,7 @@ class AutoHMC(_infer.mcmc.MCMCKernel):
         chain, info = advance(
             self._scheme,
             model,
+            self._variables(state.z),
             schedule,
             step_key,
             state.chain,

@@ -1,7 +1,7 @@
 """From a log density to checked draws in one call."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jax import Array
@@ -10,14 +10,17 @@ from jax.sharding import Mesh
 from .adaptation._autohmc import AutoHMCScheme
 from .adaptation._automala import AutoMALAScheme
 from .adaptation._warmup import Scheme
-from .mcmc._arrays import LogDensityFn, PyTree
+from ._arrays import LogDensityFn, PyTree
 from .mcmc._autohmc import AutoHMCRecipe
 from .mcmc._automala import AutoMALARecipe
 from .models._model import Model
 from .results._result import SampleResult
 from .running._conclusion import conclude
+from .running._method import local_method
+from .running._problem import read_problem
 from .running._request import Request
 from .running._run import Run
+from .running._warm_start import earlier_tuning
 
 
 def sample(
@@ -42,6 +45,8 @@ def sample(
     progress: bool | None = None,
     show_rounds: bool = False,
     checkpoint: str | os.PathLike | None = None,
+    var_names: Sequence[str] | None = None,
+    warm_start: SampleResult | None = None,
 ) -> SampleResult:
     """Warm up several chains, draw from them, and check the draws.
 
@@ -52,8 +57,8 @@ def sample(
     rng_key
         A JAX random key.
     logdensity_fn
-        Maps a position to its log density, or is a `Model` from `from_numpyro`,
-        `from_pymc` or `from_stan`. Other arrays of the same shapes compile nothing new.
+        Maps a position to its log density, or is a `Model` from an adapter such as
+        `from_stan`. Other arrays of the same shapes compile nothing new.
     initial_position
         An unconstrained pytree. Each chain starts within 2 of it in every coordinate, and
         closer where the log density is not finite or falls steeply. A `Model` has its own.
@@ -98,6 +103,11 @@ def sample(
     checkpoint
         A directory in which to save the run. The same call resumes from it, and a
         larger `num_samples` extends it.
+    var_names
+        The variables to keep; by default all. The checks then cover the log density too.
+    warm_start
+        An earlier result for the same model, perhaps with other data. The chains start at
+        its last draws, and warm-up ends early if its tuning still fits.
 
     Warns
     -----
@@ -117,16 +127,39 @@ def sample(
     >>> result.draws.shape
     (4, 1000, 3)
     """
-    request = Request.pick(locals())
+    request = Request(
+        rng_key=rng_key,
+        logdensity_fn=logdensity_fn,
+        initial_position=initial_position,
+        num_samples=num_samples,
+        num_chains=num_chains,
+        algorithm=algorithm,
+        num_warmup=num_warmup,
+        initial_values=initial_values,
+        start_per_chain=start_per_chain,
+        target_ess=target_ess,
+        max_samples=max_samples,
+        thinning=thinning,
+        transform=transform,
+        forward_mode_differentiation=forward_mode_differentiation,
+        chain_method=chain_method,
+        mesh=mesh,
+        progress=progress,
+        show_rounds=show_rounds,
+        checkpoint=checkpoint,
+        var_names=var_names,
+        warm_start=warm_start,
+    )
     scheme: Scheme = AutoMALAScheme(AutoMALARecipe())
     if algorithm == "autohmc":
         scheme = AutoHMCScheme(
-            AutoHMCRecipe(), bool(reparameterize), num_warmup is None
+            AutoHMCRecipe(),
+            reparameterize=bool(reparameterize),
+            may_end_early=num_warmup is None,
+            earlier=earlier_tuning(warm_start) if warm_start else None,
         )
     with request.jax_settings():
-        run = Run(request, scheme)
-        with run.session():
-            run.start()
-            run.warm_up()
-            run.draw()
+        problem = read_problem(request)
+        run = Run(request, problem, local_method(problem, scheme))
+        run.complete()
         return conclude(run)

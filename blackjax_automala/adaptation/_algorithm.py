@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.adaptation.base import AdaptationResults
-from blackjax.base import AdaptationAlgorithm
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..mcmc import _random
+from ..mcmc import _random, _step
 from ..mcmc._arguments import check_positive
-from ..mcmc._arrays import (
+from .._arrays import (
     LogDensityFn,
     PyTree,
     is_concrete,
@@ -32,9 +30,10 @@ from ..mcmc._position import (
     warn_of_gradient,
 )
 from ..mcmc._tracing import Density, cached_jit, flatten, trace_density
-from . import _step, _warmup
+from ..mcmc._step import Phase, Record
+from . import _warmup
+from ._probes import Variables
 from ._schedule import Schedule, build_schedule, count_steps, read_clock, round_lengths
-from ._step import Phase, Record
 from ._warmup import Scheme, Warmup, WarmupInfo, of_chain
 
 _NUM_TICKS = 100
@@ -61,7 +60,10 @@ def build_adaptation(
     step_size: ArrayLike,
     metric: InverseMassMatrix,
     adaptation_info_fn: Callable | None,
-) -> AdaptationAlgorithm:
+) -> Any:
+    from blackjax.adaptation.base import AdaptationResults
+    from blackjax.base import AdaptationAlgorithm
+
     check_positive("initial_step_size", step_size)
     factorise(metric, "initial_inverse_mass_matrix")
 
@@ -89,7 +91,7 @@ def build_adaptation(
             data, schedule, rng_key, state, step_size, metric
         )
         warn_of_gradient(lacking)
-        return results, _first_rounds(info, num_steps)
+        return AdaptationResults(*results), _first_rounds(info, num_steps)
 
     return AdaptationAlgorithm(run)
 
@@ -105,6 +107,7 @@ def start_chain(scheme: Scheme, state: FlatState, step_size: Any, metric: Any) -
 def advance(
     scheme: Scheme,
     model: FlatModel,
+    variables: Variables,
     schedule: Schedule,
     rng_key: Array,
     chain: Chain,
@@ -119,7 +122,7 @@ def advance(
     size, dtype = chain.state.position.size, chain.state.position.dtype
     clock = read_clock(schedule, first, scheme.longest_block(size))
     learner = chain.warmup.learner
-    model, tuning = _step.unpack(model, of_chain(learner.tuning, 0))
+    mapped, tuning = _step.unpack(model, of_chain(learner.tuning, 0))
     phase, is_due = of_chain(scheme.phase(learner, clock), 0), stop == clock.block_end
     if is_over is not None:
         phase, is_due = select(is_over, Phase(), phase), is_due & ~is_over
@@ -129,15 +132,16 @@ def advance(
         noise = scheme.recipe.draw(_random.fold_in(rng_key, step), size, dtype)
         index = step - clock.block_start
         state, info, row = _step.take_step(
-            scheme.recipe, model, noise, state, tuning, phase, index
+            scheme.recipe, mapped, noise, state, tuning, phase, index
         )
         return state, _step.write_row(record, row, index), info
 
     def learn(chain: Chain) -> Chain:
         states, record = _with_axis(chain[:2])
-        warmup, states = _warmup.finish_block(
-            scheme.learn_in_trace, chain.warmup, states, record, clock
+        learner, states, num_probes = scheme.learn_in_trace(
+            chain.warmup.learner, states, record, clock, model, variables
         )
+        warmup = _warmup.finish_block(chain.warmup, record, clock, learner, num_probes)
         return varying_like(Chain(of_chain(states, 0), chain.record, warmup), chain)
 
     carry = varying_like((*chain[:2], _blank_info(chain.state)), chain)
@@ -158,8 +162,9 @@ def _run(
     state: FlatState,
     step_size: Array,
     metric: InverseMassMatrix,
-) -> tuple[AdaptationResults, WarmupInfo, PyTree]:
+) -> tuple[tuple, WarmupInfo, PyTree]:
     model, longest = density.model(data), scheme.longest_block(state.position.size)
+    variables = Variables.of(density.layout.leaves)
     chain = varying_like(start_chain(scheme, state, step_size, metric), rng_key, data)
 
     def parameters(chain: Chain) -> dict[str, Any]:
@@ -168,7 +173,7 @@ def _run(
     def run_block(carry: tuple[Array, Chain]) -> tuple[Array, Chain]:
         step, chain = carry
         stop = read_clock(schedule, step, longest).block_end
-        return stop, advance(scheme, model, schedule, rng_key, chain, step, stop)[0]
+        return stop, advance(scheme, model, variables, schedule, rng_key, chain, step, stop)[0]
 
     def tick(carry: tuple[Array, Chain], index: Array) -> tuple[tuple, None]:
         whole, part = jnp.divmod(schedule.round_ends[-1], _NUM_TICKS)
@@ -177,7 +182,7 @@ def _run(
 
     def observe(chain: Chain, step: Array) -> tuple[Chain, Any]:
         assert info_fn is not None
-        chain, info = advance(scheme, model, schedule, rng_key, chain, step, step + 1)
+        chain, info = advance(scheme, model, variables, schedule, rng_key, chain, step, step + 1)
         tuned = AdaptationState(
             *map(parameters(chain).__getitem__, AdaptationState._fields)
         )
@@ -191,7 +196,7 @@ def _run(
         chain, history = scan(
             observe, chain, jnp.arange(history_length, dtype=jnp.int32)
         )
-    results = AdaptationResults(model.to_state(chain.state), parameters(chain))
+    results = model.to_state(chain.state), parameters(chain)
     info = of_chain(_warmup.summarise(chain.warmup), 0)._replace(history=history)
     lacking = model.unflatten(jnp.where(chain.warmup.lacks_gradient, jnp.inf, 0))
     return results, info, lacking

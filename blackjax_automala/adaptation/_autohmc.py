@@ -1,31 +1,35 @@
 """autoHMC's warm-up, in which the chains learn together, on the host and in NumPy."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import wraps
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from blackjax.base import AdaptationAlgorithm
-from blackjax.mcmc.metrics import LowRankInverseMassMatrix
 from jax.typing import ArrayLike
 
-from ..mcmc import _local_scales, _reparameterization
-from ..mcmc._arrays import LogDensityFn, is_concrete, namespace, varying_like
+from ..mcmc import _local_scales
+from .._arrays import LogDensityFn, is_concrete, namespace, varying_like
 from ..mcmc._autohmc import AutoHMCRecipe
 from ..mcmc._criteria import REFINEMENT_LIMITS
-from ..mcmc._metric import Factor, factorise, fit_to_position
-from ..mcmc._position import FlatState
+from ..mcmc._metric import Factor, factorise, fit_to_position, is_blackjax, low_rank
+from ..mcmc._position import FlatModel, FlatState
 from ..mcmc._recipe import Tuning
-from . import _geometry, _history, _pooling
+from ..mcmc._step import Phase, Record
+from ..transforms import _sequence
+from . import _history, _learning, _length, _metric
 from ._algorithm import build_adaptation
+from ._earlier import EarlierTuning, adopt
 from ._estimators import assemble
-from ._host import call_host
-from ._pooling import NEVER, Learner, Pool
+from ._host import call_host_with_model
+from ._learning import NEVER, Learner, Options, Shared
+from ._probes import Evaluate, Probes, Variables
 from ._schedule import Clock
-from ._step import Phase, Record
 from ._warmup import for_chains
+
+if TYPE_CHECKING:
+    from blackjax.base import AdaptationAlgorithm
 
 _BLOCK_LENGTH = 16
 _SINGLE_STEPS_UNTIL, _OPENING_STEPS = 14, 4
@@ -37,6 +41,7 @@ class AutoHMCScheme:
     recipe: AutoHMCRecipe
     reparameterize: bool = True
     may_end_early: bool = False
+    earlier: EarlierTuning | None = field(default=None, compare=False)
 
     default_num_steps = 1000
     max_opening_rounds = 0  # each chain's opening lasts until it has arrived
@@ -53,75 +58,86 @@ class AutoHMCScheme:
 
     def start(self, states: FlatState, step_size: Any, metric: Any) -> Learner:
         xp, (num_chains, size) = namespace(states), states.position.shape
-        dtype, rank = states.position.dtype, _geometry.rank_for(size)
+        dtype, rank = states.position.dtype, _metric.rank_for(size)
         scale = xp.ones(size, dtype)
         if metric is not None:
             scale *= fit_to_position(factorise(metric), size, dtype).scale
         zeros, step_size = xp.zeros(num_chains, dtype), xp.asarray(step_size, dtype)
-        geometry = _geometry.Geometry(
+        geometry = _metric.Geometry(
             scale, xp.eye(size, rank, dtype=dtype), xp.ones(rank, dtype)
         )
         factor = Factor(scale + zeros[:, None], zeros == 0, zeros)
-        factor = _pooling.with_rotation(factor, geometry)
-        # A trace cannot gain a table later, so it starts with one that changes nothing.
-        has_table = self.reparameterize and xp is not np
-        shape = 1, size, _reparameterization.NUM_COLUMNS
-        table = xp.zeros(shape, dtype) if has_table else None
+        factor = _learning.with_rotation(factor, geometry)
+        array = None
+        if self.reparameterize and xp is not np:
+            # A trace cannot gain a map later, so it starts with one that changes nothing.
+            array = xp.asarray(_sequence.pack((), size, _sequence.usual_capacity(size))[None], dtype)
         return Learner(
-            Tuning(step_size + zeros, factor, zeros + 1, zeros, zeros, zeros, table),
+            Tuning(step_size + zeros, factor, zeros + 1, zeros, zeros, zeros, array),
             _history.empty(states),
             xp.full(num_chains, NEVER, xp.int32),
             xp.zeros(num_chains, xp.int32),
-            Pool.start(geometry, step_size),
+            Shared.start(geometry, step_size),
         )
+
+    def adopt_earlier(self, learner: Learner, states: FlatState) -> tuple[Learner, FlatState]:
+        if self.earlier is None:
+            return learner, states
+        return adopt(self.earlier, learner, states, self.reparameterize)
 
     def phase(self, learner: Learner, clock: Clock) -> Phase:
         xp, now = namespace(learner, clock), clock.block_start
         num_steps = xp.where(now < _SINGLE_STEPS_UNTIL, 1, _OPENING_STEPS)
         opening_steps = xp.where(learner.arrivals == NEVER, num_steps, 0)
         # Until a funnel has its map, its neck is not worth long trajectories.
-        limit = xp.minimum(4 * _pooling.most_steps(now), REFINEMENT_LIMITS[1])
+        limit = xp.minimum(4 * _length.most_steps(now), REFINEMENT_LIMITS[1])
         return for_chains(
             Phase(opening_steps.astype(xp.int32), max_num_steps=limit.astype(xp.int32)),
             len(opening_steps),
         )
 
     def learn(
-        self, learner: Learner, states: FlatState, record: Record, clock: Clock
+        self, learner: Learner, states: FlatState, record: Record, clock: Clock, probes: Probes
     ) -> tuple[Learner, FlatState]:
-        options = self.reparameterize, self.may_end_early
-        return _pooling.learn(learner, states, record, clock, *options)
+        options = Options(self.reparameterize, self.may_end_early)
+        return _learning.learn(learner, states, record, clock, probes, options)
 
     def learn_in_trace(
-        self, learner: Learner, states: FlatState, record: Record, clock: Clock
-    ) -> tuple[Learner, FlatState]:
+        self, learner: Learner, states: FlatState, record: Record, clock: Clock, model: FlatModel, variables: Variables
+    ) -> tuple[Learner, FlatState, Any]:
+        size, narrowest = len(variables.labels), min(states.position.dtype, states.logdensity.dtype)
+        precision, capacity = float(np.finfo(narrowest).eps), _sequence.usual_capacity(size)
+
         def on_host(
-            learner: Learner, states: FlatState, record: Record, clock: Clock
-        ) -> tuple[Learner, FlatState]:
+            evaluate: Evaluate, learner: Learner, states: FlatState, record: Record, clock: Clock
+        ) -> tuple[Learner, FlatState, int]:
             count = clock.block_end - clock.block_start
             record = Record(*(rows[:, :count] for rows in record))
-            table = learner.tuning.reparameterization
-            if table is not None and not table.any():
-                learner, states = _with_table(learner, None), states.as_given
-            learner, states = self.learn(learner, states, record, clock)
-            if table is not None and learner.tuning.reparameterization is None:
-                learner = _with_table(learner, np.zeros_like(table))
+            array = learner.tuning.reparameterization
+            if array is not None and not _sequence.unpack(array[0], size):
+                learner, states = _with_map(learner, None), states.as_given
+            probes = Probes(evaluate, variables, precision, capacity)
+            learner, states = self.learn(learner, states, record, clock, probes)
+            if array is not None and learner.tuning.reparameterization is None:
+                learner = _with_map(learner, _sequence.pack((), size, capacity)[None])
                 states = states._replace(original=states)
-            return learner, states
+            return learner, states, probes.spent
 
-        given = learner, states, record, clock
-        return varying_like(call_host(on_host, (learner, states), *given), given)
+        given, results = (learner, states, record, clock), (learner, states, clock.round)
+        found = call_host_with_model(on_host, model, states.position[0], results, *given)
+        return varying_like(found, given)
 
     def is_finished(self, learner: Learner) -> bool:
-        return bool(learner.pool.is_finished)
+        return bool(learner.shared.is_finished)
 
     def parameters(self, learner: Learner) -> dict[str, Any]:
         xp, tuning = namespace(learner), learner.tuning
-        geometry = learner.pool.geometry
+        geometry = learner.shared.geometry
         size = len(geometry.scale)
-        metric: Any = LowRankInverseMassMatrix(*geometry)
         if len(geometry.values) == size:
             metric = assemble(geometry.scale, geometry.values, geometry.basis)
+        else:
+            metric = low_rank(*geometry)
         parameters = {
             "step_size": tuning.step_size,
             "inverse_mass_matrix": jax.tree.map(
@@ -150,13 +166,13 @@ class AutoHMCScheme:
 
 def _simplified(metric: Any) -> Any:
     """Give a large metric as a vector, if it is known to have no correlations."""
-    is_low_rank = isinstance(metric, LowRankInverseMassMatrix) and is_concrete(metric)
+    is_low_rank = is_blackjax(metric, "LowRankInverseMassMatrix") and is_concrete(metric)
     is_large = is_low_rank and len(metric.sigma) > _MAX_SIZE_ALWAYS_LOW_RANK
     return metric.sigma**2 if is_large and np.all(metric.lam == 1) else metric
 
 
-def _with_table(learner: Learner, table: np.ndarray | None) -> Learner:
-    return learner._replace(tuning=learner.tuning._replace(reparameterization=table))
+def _with_map(learner: Learner, array: np.ndarray | None) -> Learner:
+    return learner._replace(tuning=learner.tuning._replace(reparameterization=array))
 
 
 def autohmc_adaptation(
@@ -167,7 +183,7 @@ def autohmc_adaptation(
     adaptation_info_fn: Callable | None = None,
     reparameterize: bool = True,
     **options: Any,
-) -> AdaptationAlgorithm:
+) -> "AdaptationAlgorithm":
     """Tune all of autoHMC's parameters, from a log density and a start alone.
 
     The metric comes back as a dense matrix up to 100 dimensions, and otherwise as a
@@ -207,9 +223,10 @@ def autohmc_adaptation(
     metric = initial_inverse_mass_matrix
     if metric is not None and (isinstance(metric, tuple) or np.ndim(metric) != 1):
         raise ValueError("initial_inverse_mass_matrix must be a vector of variances.")
-    tune = build_adaptation(
+    adaptation = build_adaptation(
         scheme, logdensity_fn, initial_step_size, metric, adaptation_info_fn
-    ).run
+    )
+    tune = adaptation.run
 
     @wraps(tune)
     def run(*arguments: Any, **keywords: Any) -> tuple:
@@ -218,4 +235,4 @@ def autohmc_adaptation(
         tuned["inverse_mass_matrix"] = _simplified(tuned["inverse_mass_matrix"])
         return results, info
 
-    return AdaptationAlgorithm(run)
+    return adaptation._replace(run=run)

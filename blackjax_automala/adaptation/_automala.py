@@ -5,21 +5,20 @@ Each chain learns alone. The code runs in JAX or in NumPy, as its arrays do.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.base import AdaptationAlgorithm
-from blackjax.mcmc.metrics import LowRankInverseMassMatrix, Metric
 from jax.typing import ArrayLike
 
 from ..mcmc._arguments import check_choice, check_count
-from ..mcmc._arrays import LogDensityFn, matmul, namespace, select, varying_like
+from .._arrays import LogDensityFn, matmul, namespace, select, varying_like
 from ..mcmc._automala import AutoMALARecipe
-from ..mcmc._metric import Factor, factorise, fit_to_position
+from ..mcmc._metric import Factor, factorise, fit_to_position, is_blackjax
 from ..mcmc._position import FlatState, usable_gradient
 from ..mcmc._recipe import Tuning
+from ..mcmc._step import Phase, Record
 from ._algorithm import build_adaptation
 from ._estimators import (
     assemble,
@@ -29,8 +28,10 @@ from ._estimators import (
     or_previous,
 )
 from ._schedule import Clock
-from ._step import Phase, Record
 from ._warmup import for_chains, informs_step_size, is_in_block
+
+if TYPE_CHECKING:
+    from blackjax.base import AdaptationAlgorithm
 
 _MAX_OPENING_ROUNDS = 8
 _VALUES_PER_BLOCK = 2**15
@@ -98,6 +99,9 @@ class AutoMALAScheme:
         moments = _Moments(zeros, xp.zeros_like(positions), xp.zeros_like(metric))
         return _Learner(tuning, metric, _Sums(moments, moments, zeros, zeros))
 
+    def adopt_earlier(self, learner: Any, states: FlatState) -> tuple[Any, FlatState]:
+        return learner, states
+
     def phase(self, learner: _Learner, clock: Clock) -> Phase:
         xp = namespace(clock)
         left = self.num_unadjusted_steps - (clock.block_start - clock.round_start)
@@ -108,7 +112,7 @@ class AutoMALAScheme:
         )
 
     def learn(
-        self, learner: _Learner, states: FlatState, record: Record, clock: Clock
+        self, learner: _Learner, states: FlatState, record: Record, clock: Clock, probes: Any = None
     ) -> tuple[_Learner, FlatState]:
         learner = learner._replace(sums=self._add(learner.sums, record, clock))
         is_due = clock.block_end == clock.window_end
@@ -120,7 +124,10 @@ class AutoMALAScheme:
 
         return jax.lax.cond(is_due, retune, lambda same: same, learner), states
 
-    learn_in_trace = learn
+    def learn_in_trace(
+        self, learner: _Learner, states: FlatState, record: Record, clock: Clock, model: Any, variables: Any
+    ) -> tuple[_Learner, FlatState, Any]:
+        return *self.learn(learner, states, record, clock), 0
 
     def is_finished(self, learner: _Learner) -> bool:
         return False
@@ -225,7 +232,7 @@ def automala_adaptation(
     initial_inverse_mass_matrix: ArrayLike | None = None,
     adaptation_info_fn: Callable | None = None,
     **options: Any,
-) -> AdaptationAlgorithm:
+) -> "AdaptationAlgorithm":
     """Tune autoMALA's starting step size and metric in rounds of doubling length.
 
     Parameters
@@ -274,7 +281,7 @@ def automala_adaptation(
         num_unadjusted_steps,
     )
     metric = initial_inverse_mass_matrix
-    if isinstance(metric, LowRankInverseMassMatrix | Metric):
+    if is_blackjax(metric, "LowRankInverseMassMatrix") or is_blackjax(metric, "Metric"):
         raise ValueError("initial_inverse_mass_matrix must be a vector or a matrix.")
     if is_mass_matrix_diagonal and metric is not None and jnp.ndim(metric) == 2:
         raise ValueError(

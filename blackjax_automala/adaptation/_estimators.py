@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..mcmc._arrays import matmul, namespace
+from .._arrays import matmul, namespace
 
 
 def or_previous(estimate: Any, previous: Any) -> Any:

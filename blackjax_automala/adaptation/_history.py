@@ -4,17 +4,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..mcmc._arrays import namespace
+from .._arrays import namespace
 from ..mcmc._position import FlatState, usable_gradient
-from ._step import Record
+from ..mcmc._step import Record
+from ..transforms._sequence import Change, pull
 
 _FOLD_LENGTH = 4
 
 
 class History(NamedTuple):
-    """In the user's coordinates. Older draws give way, and later ones are thinned."""
+    """Older draws give way, and later ones are thinned.
 
-    positions: Any  # axes (chain, slot, coordinate)
+    The first axis is 0 for the user's coordinates, and 1 for those of the map in force.
+    The next two are the chain and the slot.
+    """
+
+    positions: Any
     gradients: Any
     logdensities: Any
     steps: Any  # of each slot; -1 while it is empty
@@ -47,16 +52,16 @@ def empty(states: FlatState) -> History:
     xp, (num_chains, size) = namespace(states), states.position.shape
     total = 1024 if size <= 1000 else 512 if size <= 5000 else 256
     slots = max(16, min(512, total // num_chains))
-    shape, dtype = (num_chains, slots, size), states.position.dtype
+    shape, dtype = (2, num_chains, slots, size), states.position.dtype
     return History(
         xp.zeros(shape, dtype),
         xp.zeros(shape, dtype),
-        xp.zeros(shape[:2], states.logdensity.dtype),
+        xp.zeros(shape[:3], states.logdensity.dtype),
         xp.full(slots, -1, xp.int32),
     )
 
 
-def add(history: History, record: Record, first: int) -> None:
+def add(history: History, record: Record, first: int, change: Change) -> None:
     """Write a block in place, thinned so that the buffer spans about half the run."""
     steps = first + np.arange(record.table.shape[1])
     stride = max(1, round(steps[-1] / 2 / len(history.steps)))
@@ -65,19 +70,42 @@ def add(history: History, record: Record, first: int) -> None:
     ages = np.where(history.steps >= first, history.steps - 2**30, history.steps)
     slots = np.argsort(ages, kind="stable")[: len(rows)]
     history.steps[slots] = steps[rows]
-    history.positions[:, slots] = record.positions[:, rows]
-    history.gradients[:, slots] = usable_gradient(record.gradients[:, rows])
-    history.logdensities[:, slots] = record.statistics.logdensity[:, rows]
+    history.positions[0][:, slots] = record.positions[:, rows]
+    history.gradients[0][:, slots] = usable_gradient(record.gradients[:, rows])
+    history.logdensities[0][:, slots] = record.statistics.logdensity[:, rows]
+    remap(history, change, slots)
 
 
-def since(history: History, firsts: np.ndarray) -> Draws:
+def remap(history: History, change: Change, slots: np.ndarray | None = None) -> None:
+    """Express some slots, or all that are filled, in the coordinates of `change`."""
+    slots = np.flatnonzero(history.steps >= 0) if slots is None else slots
+    if not change or not slots.size:
+        return
+    x, g, values = (field[0][:, slots].astype(np.float64) for field in history[:3])
+    u, slopes, log_jacobian = pull(change, np.vstack(x), np.vstack(g))
+    history.positions[1][:, slots] = u.reshape(x.shape)
+    history.gradients[1][:, slots] = slopes.reshape(x.shape)
+    history.logdensities[1][:, slots] = values + log_jacobian.reshape(values.shape)
+
+
+def since(history: History, firsts: np.ndarray, is_mapped: bool) -> Draws:
     """Give each chain's draws from its own first step on."""
     order = np.argsort(history.steps)
     chains, ranks = np.nonzero(history.steps[order] >= np.maximum(firsts, 0)[:, None])
-    slots = order[ranks]
-    fields = (np.asarray(field[chains, slots], np.float64) for field in history[:3])
+    places = int(is_mapped), chains, order[ranks]
+    fields = (np.asarray(field[places], np.float64) for field in history[:3])
     positions, gradients, logdensities = fields
-    return Draws(positions, gradients, logdensities, chains, history.steps[slots])
+    return Draws(positions, gradients, logdensities, chains, history.steps[places[2]])
+
+
+def pulled(change: Change, draws: Draws) -> Draws:
+    """Express draws in the chain's coordinates."""
+    if not change:
+        return draws
+    u, gradients, log_jacobian = pull(change, draws.positions, draws.gradients)
+    return draws._replace(
+        positions=u, gradients=gradients, logdensities=draws.logdensities + log_jacobian
+    )
 
 
 def by_chain(values: np.ndarray, chains: np.ndarray) -> list[np.ndarray]:

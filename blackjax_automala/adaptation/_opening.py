@@ -5,21 +5,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ..mcmc._position import usable_gradient
-from ._geometry import fisher_scale
-from ._step import Record
+from ..mcmc._step import Record
+from ._metric import fisher_scale
 from ._warmup import informs_step_size
 
 
-class Review(NamedTuple):
+class Assessment(NamedTuple):
     """What one block says of each chain."""
 
     scale: np.ndarray
     step_size: np.ndarray
+    is_level: np.ndarray  # its log density varied no more than in the typical set
     has_arrived: np.ndarray
-    is_racing: np.ndarray  # it gained so much that its metric may mislead
+    is_climbing_fast: np.ndarray  # so that its metric may mislead
 
 
-def review(record: Record, scale: np.ndarray, step_size: np.ndarray) -> Review:
+def assess(record: Record, scale: np.ndarray, step_size: np.ndarray) -> Assessment:
     """Refit each chain's scales and step.
 
     In the typical set, the log density varies by about the root of the dimension, and the
@@ -51,9 +52,10 @@ def review(record: Record, scale: np.ndarray, step_size: np.ndarray) -> Review:
     climb = logdensities[:, -1] - logdensities[:, 0]
     is_pulled = ~(np.sum((fitted * slope) ** 2, axis=1) <= 2 * size + 20)
     is_level = np.abs(climb) <= 3 * size**0.5 + 5
-    return Review(
-        fitted,
-        np.where(is_usable, carried, step_size),
-        is_level & ~is_pulled & (length >= 8),
-        climb > 10 * size + 100,
+    return Assessment(
+        scale=fitted,
+        step_size=np.where(is_usable, carried, step_size),
+        is_level=is_level,
+        has_arrived=is_level & ~is_pulled & (length >= 8),
+        is_climbing_fast=climb > 10 * size + 100,
     )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..mcmc._arguments import check_count
-from ..mcmc._arrays import namespace
+from .._arrays import namespace
 
 MAX_ROUNDS = 30
 _SHORTEST_WINDOW = 8

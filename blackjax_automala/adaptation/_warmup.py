@@ -4,17 +4,17 @@ Every array has a leading axis over chains. In a `Tuning`, that axis has length 
 all the chains share.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
 
-from ..mcmc._arrays import namespace
+from .._arrays import namespace
 from ..mcmc._info import RejectionReason
-from ..mcmc._position import FlatState
+from ..mcmc._position import FlatModel, FlatState
 from ..mcmc._recipe import Recipe
+from ..mcmc._step import Phase, Record, Statistics
+from ._probes import Probes, Variables
 from ._schedule import MAX_ROUNDS, Clock
-from ._step import Phase, Record, Statistics
 
 Learner = Any  # a scheme's own record; its field `tuning` is the Tuning in force
 
@@ -70,17 +70,23 @@ class Scheme(Protocol):
 
     def start(self, states: FlatState, step_size: Any, metric: Any) -> Learner: ...
 
+    def adopt_earlier(self, learner: Learner, states: FlatState) -> tuple[Learner, FlatState]:
+        """Take over the tuning of an earlier run, if the scheme was given one."""
+
     def phase(self, learner: Learner, clock: Clock) -> Phase: ...
 
     def learn(
-        self, learner: Learner, states: FlatState, record: Record, clock: Clock
+        self, learner: Learner, states: FlatState, record: Record, clock: Clock, probes: Probes
     ) -> tuple[Learner, FlatState]:
         """Learn from one block, and give the states from which the next starts."""
 
     def learn_in_trace(
-        self, learner: Learner, states: FlatState, record: Record, clock: Clock
-    ) -> tuple[Learner, FlatState]:
-        """`learn` for JAX arrays. `record` may have more rows than the block."""
+        self, learner: Learner, states: FlatState, record: Record, clock: Clock, model: FlatModel, variables: Variables
+    ) -> tuple[Learner, FlatState, Any]:
+        """`learn` for JAX arrays, which also counts its probes.
+
+        `record` may have more rows than the block.
+        """
 
     def is_finished(self, learner: Learner) -> bool:
         """Tell whether more warm-up would gain little."""
@@ -90,7 +96,7 @@ class Scheme(Protocol):
     def notes(self, learner: Learner) -> list[str]: ...
 
 
-class Tally(NamedTuple):
+class Counts(NamedTuple):
     """Sums over transitions."""
 
     num_steps: Any
@@ -103,7 +109,7 @@ class Tally(NamedTuple):
 class Warmup(NamedTuple):
     step: Any
     learner: Learner
-    tallies: Tally  # with the axes (chain, round), as `step_sizes`
+    tallies: Counts  # with the axes (chain, round), as `step_sizes`
     step_sizes: Any
     lacks_gradient: Any  # whether each coordinate's gradient was ever not finite
 
@@ -115,36 +121,38 @@ def start(scheme: Scheme, states: FlatState, step_size: Any, metric: Any) -> War
     return Warmup(
         xp.int32(0),
         scheme.start(states, step_size, metric),
-        Tally(zeros, first, zeros, zeros, zeros),
+        Counts(zeros, first, zeros, zeros, zeros),
         xp.zeros(shape, states.position.dtype),
         ~xp.isfinite(states.gradient).all(axis=0),
     )
 
 
 def finish_block(
-    learn: Callable, warmup: Warmup, states: Any, record: Record, clock: Clock
-) -> tuple[Warmup, FlatState]:
-    """Count a block's transitions, and let the scheme learn from them."""
+    warmup: Warmup, record: Record, clock: Clock, learner: Learner, num_probes: Any
+) -> Warmup:
+    """Count a block's transitions, and the probes for what was learned from them."""
     xp = namespace(warmup, record)
     is_filled = is_in_block(record, clock)
     is_current = xp.arange(MAX_ROUNDS) == clock.round
     sums = (
         xp.sum(xp.where(is_filled, x, 0).astype(int), 1)
-        for x in tally(record.statistics)
+        for x in count(record.statistics)
     )
+    totals = Counts(*sums)
+    is_first = xp.arange(len(record.table)) == 0
+    totals = totals._replace(num_gradient_evals=totals.num_gradient_evals + is_first * num_probes)
     tallies = (
         column + is_current * total[:, None]
-        for column, total in zip(warmup.tallies, sums, strict=True)
+        for column, total in zip(warmup.tallies, totals, strict=True)
     )
     is_lacking = ~xp.isfinite(record.gradients) & is_filled[:, None]
-    learner, states = learn(warmup.learner, states, record, clock)
     return Warmup(
         clock.block_end.astype(xp.int32),
         learner,
-        Tally(*tallies),
+        Counts(*tallies),
         xp.where(is_current, learner.tuning.step_size[:, None], warmup.step_sizes),
         warmup.lacks_gradient | is_lacking.any(axis=(0, 1)),
-    ), states
+    )
 
 
 def is_in_block(record: Record, clock: Clock) -> Any:
@@ -152,8 +160,8 @@ def is_in_block(record: Record, clock: Clock) -> Any:
     return xp.arange(record.table.shape[1]) < clock.block_end - clock.block_start
 
 
-def tally(statistics: Statistics) -> Tally:
-    return Tally(
+def count(statistics: Statistics) -> Counts:
+    return Counts(
         namespace(statistics).ones_like(statistics.energy),
         statistics.num_gradient_evals,
         statistics.has(RejectionReason.NONE),

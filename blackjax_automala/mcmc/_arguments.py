@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 from jax.typing import ArrayLike
 
-from ._arrays import is_concrete
+from .._arrays import is_concrete
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

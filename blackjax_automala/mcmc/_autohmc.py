@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from . import _recipe, _reparameterization
+from ..transforms import _sequence
+from . import _recipe, _step
 from ._arguments import (
     check_choice,
     check_count,
@@ -19,12 +19,12 @@ from ._arguments import (
     check_probability,
     refuse_integrator,
 )
-from ._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
+from .._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
 from ._criteria import KINDS, build_criterion
 from ._info import AutoMALAInfo, RejectionReason
 from ._metric import (
     InverseMassMatrix,
-    Metric,
+    is_blackjax,
     as_array,
     factorise,
     mix_with_identity,
@@ -33,10 +33,12 @@ from ._metric import (
 )
 from ._position import AutoMALAState, FlatState, init
 from ._recipe import Noise, Tuning
-from ._reparameterization import NUM_COLUMNS, Reparameterization
 from ._search import DEFAULT_MAX_DOUBLINGS
 from ._trajectory import phase_point
 from ._transition import Checks, Move
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
 
 DEFAULT_NUM_INTEGRATION_STEPS = 8
 _MAX_NUM_INTEGRATION_STEPS = 2**20
@@ -56,6 +58,9 @@ class AutoHMCRecipe:
         return _recipe.draw_noise(rng_key, size, dtype)
 
     def interpret(self, noise: Noise) -> Noise:
+        return noise
+
+    def for_opening(self, noise: Noise, is_opening: Array) -> Noise:
         return noise
 
     def plan(
@@ -152,7 +157,7 @@ def build_kernel(
             reparameterization,
         )
         _check_rows("local_scales", local_scales, state.position)
-        return _recipe.step(recipe, rng_key, state, logdensity_fn, tuning, Checks())
+        return _step.step(recipe, rng_key, state, logdensity_fn, tuning, _step.Phase())
 
     return kernel
 
@@ -168,7 +173,7 @@ def as_top_level_api(
     frequency: ArrayLike = 0.0,
     reparameterization: ArrayLike | None = None,
     **options: Any,
-) -> SamplingAlgorithm:
+) -> "SamplingAlgorithm":
     """Create an autoHMC sampler. `autohmc(...)` calls this.
 
     Parameters
@@ -198,8 +203,8 @@ def as_top_level_api(
         Between 0 and 1. At 0 the steps are leapfrog's. At 1 they are altered to be exact
         on a normal target whose covariance is the metric. Above 0 the search only halves.
     reparameterization
-        The change of variables that `autohmc_adaptation` learned, as an array with one
-        row a coordinate. The other parameters then refer to the new coordinates. States
+        The change of variables that `autohmc_adaptation` learned, as an array. The
+        other parameters then refer to the new coordinates. States
         are always in the user's.
     **options
         The options of `autohmc.build_kernel`.
@@ -210,8 +215,10 @@ def as_top_level_api(
     >>> state = algorithm.init(jnp.zeros(3))
     >>> state, info = jax.jit(algorithm.step)(jax.random.key(0), state)
     """
+    from blackjax.base import build_sampling_algorithm
+
     # A Metric does not know its size, so the kernel reads it once it has a position.
-    is_deferred = isinstance(inverse_mass_matrix, Metric)
+    is_deferred = is_blackjax(inverse_mass_matrix, "Metric")
     tuning = _checked_tuning(
         step_size,
         None if is_deferred else inverse_mass_matrix,
@@ -248,9 +255,7 @@ def _checked_tuning(
     check_probability("long_probability", long_probability)
     check_probability("frequency", frequency)
     factor = with_local_scales(factorise(inverse_mass_matrix), local_scales)
-    change, is_valid = _checked_reparameterization(reparameterization)
-    if not is_concrete(is_valid):
-        factor = factor._replace(is_valid=factor.is_valid & is_valid)
+    change = _checked_reparameterization(reparameterization)
     probabilities = identity_probability, long_probability
     return Tuning(
         step_size, factor, num_integration_steps, *probabilities, frequency, change
@@ -265,22 +270,18 @@ def _check_rows(name: str, table: Any, position: PyTree) -> None:
         )
 
 
-def _checked_reparameterization(table: Any) -> tuple[Reparameterization | None, Any]:
-    if table is None or isinstance(table, Reparameterization):
-        return table, True
-    if not isinstance(table, np.ndarray | Array):
-        table = as_array(table, "reparameterization must be None or an array")
-    if table.ndim != 2 or table.shape[1] != NUM_COLUMNS:
-        raise ValueError(
-            f"reparameterization needs shape (d, {NUM_COLUMNS}), but has {table.shape}."
-        )
-    if is_concrete(table) and not (table := np.asarray(table)).any():
-        return None, True
-    change = _reparameterization.from_table(table)
-    is_valid = _reparameterization.is_invertible(change)
-    if is_concrete(is_valid) and not is_valid:
+def _checked_reparameterization(array: Any) -> Any:
+    """A traced array is judged in the transition."""
+    if array is None:
+        return None
+    if not isinstance(array, np.ndarray | Array):
+        array = as_array(array, "reparameterization must be None or an array")
+    if not is_concrete(array):
+        return array
+    array = np.asarray(array)
+    if not _sequence.is_valid(array, _sequence.size_of(array)):
         raise ValueError(
             "reparameterization is not an invertible change of variables. Pass it as "
             "autohmc_adaptation or sample returned it."
         )
-    return change, is_valid
+    return array

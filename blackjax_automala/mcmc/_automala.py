@@ -7,15 +7,14 @@ are here, the rest of it is in `_transition`, and Algorithm 2 is in `_search`.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from . import _preconditioner, _random, _recipe
+from . import _preconditioner, _random, _recipe, _step
 from ._arguments import (
     check_choice,
     check_count,
@@ -23,12 +22,12 @@ from ._arguments import (
     check_probability,
     refuse_integrator,
 )
-from ._arrays import LogDensityFn
+from .._arrays import LogDensityFn
 from ._criteria import KINDS, NO_SEARCH, build_criterion
 from ._info import AutoMALAInfo
 from ._metric import (
     InverseMassMatrix,
-    Metric,
+    is_blackjax,
     factorise,
     mix_with_identity,
     read_metric,
@@ -39,6 +38,9 @@ from ._recipe import Noise, Tuning
 from ._search import DEFAULT_MAX_DOUBLINGS
 from ._trajectory import phase_point
 from ._transition import Checks, Move
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,11 @@ class AutoMALARecipe:
         branch, value, kernel_choice = noise.extra
         eta = _preconditioner.draw_eta(law, beta_key, branch, value)
         return noise._replace(extra=jnp.stack([eta, kernel_choice]))
+
+    def for_opening(self, noise: Noise, is_opening: Array) -> Noise:
+        """The opening uses its metric unmixed, so that every coordinate moves."""
+        eta = jnp.where(is_opening, 1, noise.extra[0])
+        return noise._replace(extra=jnp.stack([eta, noise.extra[1]]))
 
     def plan(
         self, noise: Noise, state: FlatState, tuning: Tuning, checks: Checks
@@ -140,9 +147,11 @@ def build_kernel(
         check_positive("step_size", step_size)
         metric = read_metric(inverse_mass_matrix, state.position)
         tuning = Tuning(step_size, factorise(metric))
-        is_adjusted = jnp.asarray(is_adjusted, bool)
-        checks = Checks(is_adjusted, is_adjusted, bool(full_reverse_search))
-        return _recipe.step(recipe, rng_key, state, logdensity_fn, tuning, checks)
+        phase = _step.Phase(
+            num_unadjusted=1 - jnp.asarray(is_adjusted, bool).astype(jnp.int32),
+            full_reverse_search=bool(full_reverse_search),
+        )
+        return _step.step(recipe, rng_key, state, logdensity_fn, tuning, phase)
 
     return kernel
 
@@ -152,7 +161,7 @@ def as_top_level_api(
     step_size: ArrayLike = 1.0,
     inverse_mass_matrix: InverseMassMatrix = None,
     **options: Any,
-) -> SamplingAlgorithm:
+) -> "SamplingAlgorithm":
     """Create an autoMALA sampler. `automala(...)` calls this.
 
     Parameters
@@ -174,9 +183,11 @@ def as_top_level_api(
     >>> state = algorithm.init(jnp.zeros(3))
     >>> state, info = jax.jit(algorithm.step)(jax.random.key(0), state)
     """
+    from blackjax.base import build_sampling_algorithm
+
     check_positive("step_size", step_size)
     metric: Any = inverse_mass_matrix
-    if not isinstance(metric, Metric):
+    if not is_blackjax(metric, "Metric"):
         metric = factorise(metric)
     return build_sampling_algorithm(
         build_kernel(**options),

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ._arrays import LogDensityFn, PyTree
+from .._arrays import LogDensityFn, PyTree
 
 
 def forward_mode(logdensity_fn: LogDensityFn) -> LogDensityFn:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._arrays import computed_once
+from .._arrays import computed_once
 
 NUM_COLUMNS = 7
 

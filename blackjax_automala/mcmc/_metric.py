@@ -5,21 +5,22 @@ the inverse mass matrix. The velocity is `A z` and the force is `A' gradient`, s
 transition multiplies by `A` and never solves with it.
 """
 
+import sys
 from contextlib import nullcontext
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.mcmc.metrics import LowRankInverseMassMatrix, Metric
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from . import _local_scales
-from ._arrays import PyTree, cast_floats, is_concrete, matmul, standard_promotion
+from .._arrays import PyTree, cast_floats, is_concrete, matmul, standard_promotion
 from ._local_scales import LocalScales
 
-InverseMassMatrix: TypeAlias = ArrayLike | LowRankInverseMassMatrix | Metric | None
+# An array, None, or one of BlackJAX's `LowRankInverseMassMatrix` and `Metric`.
+InverseMassMatrix: TypeAlias = Any
 _KINDS_OF_METRIC = (
     "inverse_mass_matrix must be None, a vector, a square matrix, a "
     "LowRankInverseMassMatrix or a Euclidean Metric"
@@ -42,6 +43,18 @@ class Factor(NamedTuple):
     basis: Any = None
     stretch: Any = None
     local: LocalScales | None = None
+
+
+def is_blackjax(value: Any, kind: str) -> bool:
+    """Test for a class of BlackJAX's metrics, without the time that importing it takes."""
+    module = sys.modules.get("blackjax.mcmc.metrics")
+    return module is not None and isinstance(value, getattr(module, kind))
+
+
+def low_rank(scale: Any, basis: Any, values: Any) -> Any:
+    from blackjax.mcmc.metrics import LowRankInverseMassMatrix
+
+    return LowRankInverseMassMatrix(scale, basis, values)
 
 
 def velocity(factor: Factor, momentum: Array) -> Array:
@@ -68,7 +81,7 @@ def mix_with_identity(factor: Factor, eta: Array) -> Factor:
 
 def read_metric(metric: InverseMassMatrix, position: PyTree) -> InverseMassMatrix:
     """Recover the matrix of a BlackJAX `Metric` from its kinetic energy."""
-    if not isinstance(metric, Metric):
+    if not is_blackjax(metric, "Metric"):
         return metric
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(position))
     multiply = jax.grad(metric.kinetic_energy)
@@ -97,7 +110,7 @@ def factorise(
     with jax.ensure_compile_time_eval() if is_known else nullcontext():
         if inverse_mass_matrix is None:
             return Factor(jnp.ones(()), jnp.array(True))
-        if isinstance(inverse_mass_matrix, LowRankInverseMassMatrix):
+        if is_blackjax(inverse_mass_matrix, "LowRankInverseMassMatrix"):
             factor = _factorise_low_rank(*map(as_array, inverse_mass_matrix))
             demand = "finite, with positive sigma and lam and orthonormal columns in U"
         elif (matrix := as_array(inverse_mass_matrix)).ndim == 1:

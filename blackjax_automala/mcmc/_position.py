@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ._arrays import LogDensityFn, PyTree, is_concrete, namespace, standard_promotion
+from .._arrays import LogDensityFn, PyTree, is_concrete, namespace, standard_promotion
 from ._differentiation import value_and_grad
 from ._info import SamplingWarning
 

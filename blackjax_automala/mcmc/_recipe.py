@@ -1,4 +1,4 @@
-"""What sets one sampler apart from the other, and the kernel that follows from it."""
+"""What sets one sampler apart from the other: its random numbers and its plan."""
 
 import math
 from typing import Any, NamedTuple, Protocol
@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from . import _random, _transition
-from ._arrays import LogDensityFn, cast_floats, standard_promotion
-from ._info import AutoMALAInfo, RejectionReason
+from ..transforms import _sequence
+from . import _random
+from .._arrays import cast_floats, is_concrete
+from ._info import RejectionReason
 from ._metric import Factor, fit_to_position
-from ._position import AutoMALAState, FlatState, flatten_model, flatten_state
-from ._reparameterization import reparameterize, to_chain
+from ._position import FlatState
 from ._trajectory import PhasePoint
 from ._transition import Checks, Move
 
@@ -26,7 +26,7 @@ class Tuning(NamedTuple):
     identity_probability: Any = 0.0
     long_probability: Any = 0.0
     frequency: Any = 0.0
-    reparameterization: Any = None  # a Reparameterization, or in warm-up its table
+    reparameterization: Any = None  # an array, and after `fit_tuning` its parts
 
 
 class Noise(NamedTuple):
@@ -49,6 +49,8 @@ class Recipe(Protocol):
 
     def interpret(self, noise: Noise) -> Noise:
         """Turn the uniforms in `extra` into what `plan` reads, as `draw` does."""
+
+    def for_opening(self, noise: Noise, is_opening: Array) -> Noise: ...
 
     def plan(
         self, noise: Noise, state: FlatState, tuning: Tuning, checks: Checks
@@ -102,40 +104,19 @@ def find_fault(start: PhasePoint, step_size: Array, factor: Factor) -> Array:
 
 def fit_tuning(tuning: Tuning, position: Array) -> Tuning:
     """Cast every parameter to the floating type of the flat position."""
-    dtype, change = position.dtype, tuning.reparameterization
-    if change is not None and change.tails.power.size != position.size:
-        raise ValueError(
-            f"reparameterization is for {change.tails.power.size} parameters, but the "
-            f"position has {position.size}."
-        )
+    dtype, array, change = position.dtype, tuning.reparameterization, ()
+    factor = fit_to_position(tuning.factor, position.size, dtype)
+    if array is not None:
+        change = _sequence.unpack(array, position.size)
+        if not is_concrete(array):
+            is_valid = factor.is_valid & _sequence.is_valid(array, position.size)
+            factor = factor._replace(is_valid=is_valid)
     return Tuning(
         jnp.asarray(tuning.step_size, dtype),
-        fit_to_position(tuning.factor, position.size, dtype),
+        factor,
         jnp.asarray(tuning.num_integration_steps, dtype),
         jnp.asarray(tuning.identity_probability, dtype),
         jnp.asarray(tuning.long_probability, dtype),
         jnp.asarray(tuning.frequency, dtype),
         cast_floats(change, dtype),
     )
-
-
-@standard_promotion()
-def step(
-    recipe: Recipe,
-    rng_key: Array,
-    state: AutoMALAState,
-    logdensity_fn: LogDensityFn,
-    tuning: Tuning,
-    checks: Checks,
-) -> tuple[AutoMALAState, AutoMALAInfo]:
-    """One transition on a pytree. The state keeps its class, so HMC's serves too."""
-    model = flatten_model(logdensity_fn, state.position)
-    flat = flatten_state(state)
-    noise = recipe.draw(rng_key, flat.position.size, flat.position.dtype)
-    tuning = fit_tuning(tuning, flat.position)
-    change = tuning.reparameterization
-    move = recipe.plan(noise, to_chain(change, flat), tuning, checks)
-    flat, info = _transition.run(
-        reparameterize(model, change), move, recipe.max_doublings
-    )
-    return state._replace(**model.to_state(flat)._asdict()), info

@@ -19,7 +19,7 @@ from jax import Array
 from jax.extend.core import Literal
 from jax.flatten_util import ravel_pytree
 
-from ._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
+from .._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
 from ._jaxprs import equations, hides_arrays, replay, run_part
 from ._position import FlatModel, FlatState, as_floating, flatten_model, naming_integers
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from . import _local_scales
-from ._arrays import computed_once
+from .._arrays import computed_once
 from ._criteria import EnergyErrors
 from ._metric import Factor, force, velocity
 from ._position import FlatModel, FlatState, usable_gradient

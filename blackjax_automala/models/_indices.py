@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from ..mcmc._arrays import PyTree
+from .._arrays import PyTree
 from ..mcmc._jaxprs import equations, replay
 
 _INDEXING = "gather", "scatter", "dynamic_slice", "dynamic_update_slice"

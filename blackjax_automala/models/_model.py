@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..mcmc._arrays import LogDensityFn, PyTree
+from .._arrays import LogDensityFn, PyTree
 
 Arrays = dict[str, np.ndarray]
 _VALUES_PER_BATCH = 2**22
@@ -30,8 +30,8 @@ class Adapter:
     """The defaults are those of a bare log density, or of a `Model` built by hand."""
 
     runs_outside_jax = False  # and so in float64, on the CPU
-    # Maps flat positions and one seed for each to values by name, of these shapes.
-    constrain_on_host: Callable[[np.ndarray, np.ndarray], Arrays] | None = None
+    # Maps flat positions, one seed for each, and `names` to values of these shapes.
+    constrain_on_host: Callable[..., Arrays] | None = None
     constrained_shapes: PyTree = None
     missing_constants: str | None = None  # why the log density may lack its constants
     warnings: tuple[str, ...] = ()  # for every result
@@ -47,6 +47,10 @@ class Adapter:
     def constrained(self, position: PyTree) -> PyTree:
         """Mark the coordinates that stand for a constrained value, if that is known."""
         return None
+
+    def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
+        """On the model's own scale, where the position's shapes do not show them."""
+        return {}
 
     def owners(self) -> np.ndarray | None:
         """A label for each coordinate's variable, if the position is one flat vector."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._extras import import_extra
-from ..mcmc._arrays import PyTree, standard_promotion
+from .._arrays import PyTree, standard_promotion
 from ._indices import check_indices
 from ._model import (
     Adapter,
@@ -129,16 +129,14 @@ class _NumPyro(Adapter):
 
         check_indices(values, {n: s["value"] for n, s in _latent(self._sites).items()})
 
+    def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
+        return self._shapes
+
     def constrained(self, position: PyTree) -> PyTree:
-        real = self._numpyro.distributions.constraints.real
-
-        def is_free(support: Any) -> bool:
-            inner = getattr(support, "base_constraint", None)
-            return support is real or (inner is not None and is_free(inner))
-
         return {
-            name: np.full(np.shape(x), not is_free(self._sites[name]["fn"].support))
+            name: np.full(x.shape, is_constrained(self._sites[name]))
             for name, x in position.items()
+            if name in self._sites
         }
 
     def unconstrain(self, model: Model, values: Arrays) -> tuple[PyTree, PyTree]:
@@ -270,6 +268,13 @@ class _NumPyro(Adapter):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "(Site .*: )?Out-of-support values")
             return function(*args, **kwargs)
+
+
+def is_constrained(site: dict[str, Any]) -> bool:
+    support = site["fn"].support
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return type(support).__name__ not in ("_Real", "_ZeroSum")
 
 
 def _latent(sites: dict[str, Any]) -> dict[str, Any]:

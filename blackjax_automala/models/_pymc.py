@@ -5,10 +5,11 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._extras import import_extra
-from ..mcmc._arrays import PyTree
+from .._arrays import PyTree
 from ._model import (
     Adapter,
     Arrays,
@@ -106,7 +107,7 @@ class PyMC(Adapter):
     def _checked_start(self) -> PyTree:
         from pytensor.gradient import NullTypeGradError
 
-        start = self._model.initial_point(0)
+        start = self._start = self._model.initial_point(0)
         try:
             self._logp.check_indices(start)
         except (NotImplementedError, NullTypeGradError) as error:
@@ -148,12 +149,16 @@ class PyMC(Adapter):
             for name, axes in self._model.named_vars_to_dims.items()
         }
 
+    def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes = jax.eval_shape(self._constrain, self._start)
+        return {name: shapes[name].shape for name in self._names.values()}
+
     def constrained(self, position: PyTree) -> PyTree:
         model = self._model
         linear = self._pymc.distributions.transforms.ZeroSumTransform, type(None)
-        kinds = {n: model.rvs_to_transforms[model[self._names[n]]] for n in position}
+        kinds = {n: model.rvs_to_transforms[model[x]] for n, x in self._names.items()}
         return {
-            name: np.full(np.shape(x), not isinstance(kinds[name], linear))
+            name: np.full(x.shape, not isinstance(kinds.get(name), linear))
             for name, x in position.items()
         }
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..mcmc._arrays import PyTree
+from .._arrays import PyTree
 from ._indices import check_indices
 from ._model import are_equal
 

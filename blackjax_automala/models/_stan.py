@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..mcmc._arrays import LogDensityFn, PyTree
+from .._arrays import LogDensityFn, PyTree
 from ._model import Adapter, Arrays, Data, Model, outside_support, shaped
 from ._stan_build import SENTINEL, Program
 from ._stan_call import as_jax_function
@@ -127,6 +127,9 @@ class _Stan(Adapter):
             is_constrained = np.isin(self._owners, names)
         return is_constrained
 
+    def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {name: columns.shape for name, columns in self._parameters.items()}
+
     def owners(self) -> np.ndarray:
         return self._owners
 
@@ -158,10 +161,12 @@ class _Stan(Adapter):
         shapes = {n: jax.ShapeDtypeStruct(x.shape, dtype) for n, x in columns.items()}
         return jax.pure_callback(on_host, shapes, position, vmap_method="sequential")
 
-    def constrain_on_host(self, positions: np.ndarray, seeds: np.ndarray) -> Arrays:  # type: ignore[override]
+    def constrain_on_host(self, positions: np.ndarray, seeds: np.ndarray, names: list[str]) -> Arrays:  # type: ignore[override]
         """Where generated quantities fail they are NaN, as in Stan."""
         bridged, (constrain, new_rng, free_rng) = self._bridged, self._functions
-        has_generated = self._width > bridged.param_num(include_tp=True)
+        first_generated = bridged.param_num(include_tp=True)
+        has_generated = any(self._kept[name].max() >= first_generated for name in names)
+        bridged = bridged if has_generated else self._plain
         positions = np.ascontiguousarray(positions, np.float64)
         rows = np.full((len(positions), self._width), np.nan)
         first_in, first_out = positions.ctypes.data, rows.ctypes.data
@@ -175,10 +180,10 @@ class _Stan(Adapter):
                     constrain(self._plain.model, False, False, given, out, None, None)
             if has_generated:
                 free_rng(rng)
-        return {name: rows[:, columns] for name, columns in self._kept.items()}
+        return {name: rows[:, columns] for name, columns in self._kept.items() if name in names}
 
     def unconstrain(self, model: Model, values: Arrays) -> tuple[PyTree, PyTree]:
-        shapes = {name: columns.shape for name, columns in self._parameters.items()}
+        shapes = self.parameter_shapes()
         declared = (
             self._program.source.declarations("parameters") if self._program else []
         )

@@ -129,22 +129,26 @@ def _assignment_checks(source: Source) -> list[str]:
         re.findall(r"(?:[;{})]|else)\s*(\w+)\s*(?:\[[^;=]*\])?\s*[-+*/]?=[^=]", block)
     )
     checks = []
-    for name, _, sizes in source.declarations("transformed data"):
+    for name, kind, sizes in source.declarations("transformed data"):
         # A size is evaluated again at the block's end, so it must still be the same.
         words = set(re.findall(r"\w+", " ".join(sizes)))
         if sizes and not words & changed and not any(w.endswith("_rng") for w in words):
-            found = [f"dims({name})[{axis + 1}]" for axis in range(len(sizes))]
+            # stanli's dims() differs from Stan's on vectors.
+            found, wanted = [f"num_elements({name})"], [f"({') * ('.join(sizes)})"]
+            if len(sizes) > 1:
+                is_matrix = len(sizes) == 2 and re.search("matrix|cholesky", kind)
+                found.append(f"{'rows' if is_matrix else 'size'}({name})")
+                wanted.append(sizes[0])
             problem = (
                 f"The transformed data variable {name} was assigned a value of another "
                 f"shape than its declared sizes [{', '.join(sizes)}]"
             )
             checks.append(
-                f"if (num_elements({name}) > 0) {_rejection(problem, found, sizes)}"
+                f"if (num_elements({name}) > 0) {_rejection(problem, found, wanted)}"
             )
     return checks
 
 
 def _rejection(problem: str, found: list[str], sizes: list[str]) -> str:
     differs = " || ".join(f"{a} != ({b})" for a, b in zip(found, sizes, strict=True))
-    values = ', " by ", '.join(sizes)
-    return f'if ({differs}) reject("{problem}, that is ", {values});'
+    return f'if ({differs}) reject("{problem}");'

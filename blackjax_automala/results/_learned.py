@@ -2,76 +2,81 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from ..mcmc._reparameterization import Layer, from_table, layer_at, springs_at
+from ..transforms._conditional import Conditional
+from ..transforms._sequence import Change
+from ..transforms._shrinkage import Shrinkage
+from ..transforms._tails import Tails
 from ._names import Naming, listed
 
-# Smaller effects, in a child's deviations for each of a parent's, are left unsaid.
+# A parent that changes a log scale by less than this, over its range, is left unsaid.
 _LEAST_EFFECT = 0.02
 
 
-def describe_change(table: np.ndarray | None, naming: Naming) -> Iterator[str]:
-    if table is None:
-        return
-    change = from_table(np.asarray(table, np.float64))
-    names = naming.coordinates(np.arange(len(table)))
-    variables = [name.partition("[")[0] for name in names]
-    for index in range(change.num_layers):
-        yield from _describe_layer(layer_at(change, index), names, variables)
-    tails = change.tails
-    for group in _grouped(np.flatnonzero(tails.power > 0), variables).values():
-        yield (
-            f"Warm-up reshaped the tails of {_members(group, names, variables)}: "
-            f"tail power {_span(tails.power[group])}, skew {_span(tails.skew[group])}."
-        )
-
-
-def _describe_layer(
-    layer: Layer, names: list[str], variables: list[str]
-) -> Iterator[str]:
-    """Describe each child at the centre of its parents."""
-    springs = springs_at(layer, np.zeros(layer.parents.shape))
-    prior, _, data = springs.weights
-    powers = -(prior * layer.slopes[0] + data * layer.slopes[1]) / 2
-    shifts = np.einsum("sc,spc->pc", np.array(springs.weights), layer.means[:, :-1])
-    shifts[0] = np.abs(shifts[0]) + np.abs(layer.bend) * layer.unit[layer.parents[0]]
-    units = layer.unit[layer.parents]
-    scales = np.abs(powers) * units[:2] > _LEAST_EFFECT / 20
-    moves = np.abs(shifts) * units > _LEAST_EFFECT
-    for group in _grouped(np.flatnonzero(layer.is_child), variables).values():
-        parents, parts = layer.parents[:, group], []
-        by_scale, strengths = (
-            parents[:2][scales[:, group]],
-            powers[:, group][scales[:, group]],
-        )
-        for members in _grouped(np.unique(by_scale), variables).values():
-            span = _span(strengths[np.isin(by_scale, members)])
-            parts.append(
-                f"rescaled by {_members(members, names, variables)} (power {span})"
+def describe_change(change: Change, naming: Naming) -> Iterator[str]:
+    names = naming.coordinates(np.arange(naming.layout.size)) if change else []
+    for part in change[::-1]:
+        if isinstance(part, Tails):
+            for group in _by_variable(np.flatnonzero(part.power > 0), names):
+                yield (
+                    f"Warm-up reshaped the tails of {_members(group, names)}: tail power "
+                    f"{_span(part.power[group])}, skew {_span(part.skew[group])}."
+                )
+        elif isinstance(part, Conditional):
+            yield from _describe_conditional(part, names)
+        elif isinstance(part, Shrinkage):
+            children = np.flatnonzero(part.floor > 0)
+            parents = [
+                _members(sorted(set(row[children])), names)
+                for row, slopes in zip(part.parents, part.slopes, strict=True)
+                if slopes.any()
+            ]
+            yield (
+                f"Warm-up sampled {_members(list(children), names)} rescaled by "
+                f"{' and by '.join(parents)}."
             )
-        if (by_mean := np.unique(parents[moves[:, group]])).size:
-            parts.append(f"shifted by {listed([names[i] for i in by_mean[:4]])}")
-        if parts:
-            yield f"Warm-up sampled {_members(group, names, variables)} {', '.join(parts)}."
+        else:
+            groups = _by_variable(np.flatnonzero(part.is_child), names)  # type: ignore[attr-defined]
+            yield f"Warm-up rescaled {listed([_members(x, names) for x in groups])}."
 
 
-def _grouped(indices: np.ndarray, variables: list[str]) -> dict[str, list[int]]:
+def _describe_conditional(part: Conditional, names: list[str]) -> Iterator[str]:
+    """Describe each variable at the centre of its parents."""
+    parents, powers = part.used_parents, part.powers()
+    ranges = 1 / np.abs(part.weights[: len(parents)]).mean(axis=1, where=part.biases != 0)
+    others = []
+    for group in _by_variable(np.flatnonzero(part.depths), names):
+        effects = np.abs(powers[:, group]).mean(axis=1) * ranges
+        clauses = [
+            f"{names[parents[index]]} (power {_span(powers[index, group])})"
+            for index in np.argsort(-effects)
+            if effects[index] > max(_LEAST_EFFECT, effects.max() / 3)
+        ]
+        if clauses and (len(group) > 2 or len(names) <= 3):
+            yield f"Warm-up sampled {_members(group, names)} rescaled by {listed(clauses)}."
+        else:
+            others.append(_members(group, names))
+    if others:
+        given = listed([names[index] for index in parents])
+        yield f"Warm-up let the centre and scale of {listed(others)} follow {given}."
+
+
+def _by_variable(indices: np.ndarray, names: list[str]) -> list[list[int]]:
     groups = defaultdict(list)
     for index in indices:
-        groups[variables[index]].append(int(index))
-    return groups
+        groups[names[index].partition("[")[0]].append(int(index))
+    return list(groups.values())
 
 
-def _members(group: list[int], names: list[str], variables: list[str]) -> str:
+def _members(group: list[int], names: list[str]) -> str:
     if len(group) <= 2:
         return " and ".join(names[index] for index in group)
-    return f"{len(group)} elements of {variables[group[0]]}"
+    return f"{len(group)} elements of {names[group[0]].partition('[')[0]}"
 
 
-def _span(values: np.ndarray) -> str:
-    low, high = (
-        f"{value + 0:.2f}" for value in np.round([values.min(), values.max()], 2)
-    )
+def _span(values: Any) -> str:
+    low, high = (f"{value + 0:.2f}" for value in np.round([values.min(), values.max()], 2))
     return low if low == high else f"{low} to {high}"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..mcmc._arrays import PyTree
+from .._arrays import PyTree
 from ..mcmc._tracing import Layout
 
 

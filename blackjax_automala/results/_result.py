@@ -2,21 +2,29 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from itertools import islice
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..adaptation._warmup import WarmupInfo
 from ..mcmc._arguments import check_count
-from ..mcmc._arrays import PyTree
+from .._arrays import PyTree
 from . import _export
 from ._diagnostics import MIN_DRAWS, diagnose
 from ._export import Context
 from ._names import as_elements, element_name, named_leaves
 
 _MAX_TABLE_ROWS = 40
+
+
+class Recent(NamedTuple):
+    """The last draws on the unconstrained scale, from which another run can start."""
+
+    positions: PyTree  # with the axes (chain, draw), as `gradients`
+    gradients: PyTree
+    parameter_shapes: dict[str, tuple[int, ...]]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,6 +64,7 @@ class SampleResult:
     notes: tuple[str, ...]
     _continue: Callable[[int], Any] | None
     _context: Context
+    _recent: Recent | None = field(default=None, kw_only=True)
 
     def extend(self, num_samples: int) -> Self:
         """Draw `num_samples` more in each chain, and return old and new together."""
@@ -106,7 +115,7 @@ class SampleResult:
 
     def __deepcopy__(self, memo: dict) -> Self:
         """The copy shares the model, so it can still be extended."""
-        names = [field.name for field in fields(self) if not field.name.startswith("_")]
+        names = [each.name for each in fields(self) if not each.name.startswith("_")]
         return replace(
             self, **{n: copy.deepcopy(getattr(self, n), memo) for n in names}
         )

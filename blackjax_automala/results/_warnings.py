@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from ..mcmc._arrays import PyTree
+from .._arrays import PyTree
 from ._diagnostics import MIN_DRAWS, diagnose
 from ._names import Naming, as_elements, listed
 

@@ -4,7 +4,7 @@ Random numbers and all tuning are arguments, so that warm-up and sampling share 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Protocol
 
@@ -14,16 +14,16 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..adaptation import _step
-from ..adaptation._step import Record
-from ..mcmc._arrays import PyTree
+from ..mcmc import _step
+from .._arrays import PyTree
 from ..mcmc._recipe import Recipe
+from ..mcmc._step import Record
 from ..mcmc._tracing import Density
-from . import _lanes, _noise
+from . import _lanes, _noise, _padding
 from ._noise import Rows
 
 # Longer blocks spread the cost of a call, but warm-up's short ones clear all the rows too.
-_VALUES_PER_BLOCK = 2**17
+_VALUES_PER_BLOCK = 2**16
 _LEAST_CAPACITY, _MAX_CAPACITY, _MAX_BATCHED_CAPACITY = 16, 8192, 512
 
 
@@ -47,13 +47,24 @@ class Kernel(Protocol):
 
     def empty_record(self, state: PyTree, length: int) -> PyTree: ...
 
+    def to_program(self, states: PyTree, controls: PyTree) -> tuple[PyTree, PyTree]:
+        """On the host, turn what the run knows into what the program takes."""
+
+    def from_program(self, results: PyTree, like: PyTree) -> PyTree:
+        """Undo that for states and their record. `like` is the states that were given."""
+
 
 @dataclass(frozen=True)
 class LocalKernel:
-    """autoHMC or autoMALA on one density. Its controls are a `Tuning` and a `Phase`."""
+    """autoHMC or autoMALA on one density. Its controls are a `Tuning` and a `Phase`.
+
+    If `density` is that of a padded position, `own_size` is the model's dimension.
+    """
 
     recipe: Recipe
     density: Density
+    own_size: int | None = field(default=None, compare=False)
+    _maps: list = field(default_factory=list, compare=False)  # the last, and it padded
 
     @property
     def size(self) -> int:
@@ -62,7 +73,8 @@ class LocalKernel:
     def draw_noise(
         self, rng: np.random.Generator, length: int, count: int, controls: PyTree
     ) -> Any:
-        return _noise.draw(rng, length, count, self.size, self.density.layout.dtype)
+        dtype = self.density.layout.dtype
+        return _noise.draw(rng, length, count, self.size, dtype, self.own_size)
 
     def bind(self, data: list, controls: PyTree) -> Callable:
         model, tuning = _step.unpack(self.density.model(data), controls[0])
@@ -78,6 +90,23 @@ class LocalKernel:
 
     def empty_record(self, state: PyTree, length: int) -> Record:
         return _step.empty_record(state, length)
+
+    def to_program(self, states: PyTree, controls: PyTree) -> tuple[PyTree, PyTree]:
+        if self.own_size is None:
+            return states, controls
+        (tuning, phase), array = controls, controls[0].reparameterization
+        if not self._maps or self._maps[0] is not array:
+            self._maps[:] = array, _padding.pad_map(array, self.own_size, self.size)
+        states = _padding.pad_states(states._replace(original=states.as_given), self.size)
+        return states, (_padding.pad_tuning(tuning, self.size, self._maps[1]), phase)
+
+    def from_program(self, results: PyTree, like: PyTree) -> PyTree:
+        if (size := self.own_size) is None:
+            return results
+        states, record = results
+        states = jax.tree.map(lambda x: x if x.ndim == 1 else x[:, :size], states)
+        record = Record(record.positions[..., :size], record.gradients[..., :size], record.table)
+        return states.as_given if like.original is None else states, record
 
 
 def capacity_for(size: int, is_vectorised: bool) -> int:

@@ -13,10 +13,11 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..mcmc._arrays import PyTree, standard_promotion
-from ..mcmc._tracing import cached_jit
+from .._arrays import PyTree
+from ..mcmc._step import Record
 from . import _block, _noise
 from ._block import Kernel
+from ._compiling import compile_program, fetch
 from ._placement import Placement
 
 # Handing a shorter task to another thread costs more than it saves.
@@ -49,23 +50,35 @@ class Chains:
                 workers.shutdown(cancel_futures=True)
 
     def take_block(
-        self, states: PyTree, controls: PyTree, first: int | None, count: int
+        self, states: PyTree, controls: PyTree, first: int, count: int
     ) -> tuple[PyTree, PyTree]:
-        """Take warm-up's steps from `first`, and give their record. None is no noise."""
-        program = self._program(states, controls)
+        """Take warm-up's steps from `first`, and give their record."""
+        given = self.kernel.to_program(states, controls)
+        program = self._program(*given)
 
         def run(chains: range, states: PyTree, controls: PyTree) -> tuple:
-            noise = self._noise(
-                chains,
-                _noise.WARMUP,
-                first or 0,
-                0 if first is None else count,
-                controls,
-            )
-            states, record, _ = _fetch(program(count, states, controls, noise))
+            noise = self._noise(chains, _noise.WARMUP, first, count, controls)
+            states, record, _ = fetch(program(count, states, controls, noise))
             return states, jax.tree.map(lambda rows: rows[:, :count].copy(), record)
 
-        return self._map(run, states, controls)
+        return self.kernel.from_program(self._map(run, *given), states)
+
+    def probe(
+        self, states: PyTree, controls: PyTree, positions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Evaluate positions with the controls of a probe, which reads them as momenta."""
+        given = _rows(slice(1), self.kernel.to_program(states, controls))
+        program, records = self._program(*given), []
+        noise = self._noise(range(1), _noise.WARMUP, 0, 0, controls)
+        for first in range(0, len(positions), self.capacity):
+            count, size = (rows := positions[first : first + self.capacity]).shape
+            noise.momenta[0, :count], noise.uniforms[0, :count] = 0, 0.5
+            noise.momenta[0, :count, :size] = rows
+            record = fetch(program(count, *given, noise)[1])
+            records.append(Record(rows, record.gradients[0, :count, :size], record.table[0, :count]))
+        found = Record(*map(np.concatenate, zip(*records, strict=True)))
+        is_finite = found.statistics.rejection_reason == 0
+        return np.where(is_finite, found.statistics.logdensity, -np.inf), found.gradients
 
     def draw(
         self,
@@ -80,7 +93,8 @@ class Chains:
         Each block goes to `keep(chain, first, record)`. A transition's noise does not
         depend on how the run is cut into calls.
         """
-        program, capacity = self._program(states, controls), self.capacity
+        like, given = states, self.kernel.to_program(states, controls)
+        program, capacity = self._program(*given), self.capacity
         edges = [
             first,
             *range(first - first % capacity + capacity, stop, capacity),
@@ -95,7 +109,8 @@ class Chains:
                 rows[:, : len(block)] = rows[:, skipped:count]
             return noise
 
-        def store(chains: range, block: range, record: PyTree) -> None:
+        def store(chains: range, block: range, results: PyTree) -> None:
+            record = self.kernel.from_program(results, like)[1]
             for index, chain in enumerate(chains):
                 own = jax.tree.map(itemgetter((index, slice(len(block)))), record)
                 keep(chain, block.start, own)
@@ -111,18 +126,18 @@ class Chains:
                     if index + 1 < len(blocks):
                         noise = noise_of(chains, blocks[index + 1], controls)
                     if not self.placement.is_thread_safe:
-                        pending = _fetch(pending)  # storing may call the model too
+                        pending = fetch(pending)  # storing may call the model too
                     if index > 0:
-                        store(chains, blocks[index - 1], record)
+                        store(chains, blocks[index - 1], (states, record))
                 finally:
                     # After an error too, since the program must not outlive its model.
-                    states, record, spent = _fetch(pending)
+                    states, record, spent = fetch(pending)
                 idle += spent
-            store(chains, blocks[-1], record)
-            return states, idle
+            store(chains, blocks[-1], (states, record))
+            return self.kernel.from_program((states, record), like)[0], idle
 
         self._seconds = np.inf
-        return self._map(run, states, controls)
+        return self._map(run, *given)
 
     def _noise(
         self, chains: range, purpose: int, page: int, count: int, controls: PyTree
@@ -145,8 +160,9 @@ class Chains:
         if signature not in self._programs:
             noise = self._noise(range(group.stop), _noise.WARMUP, 0, 0, controls)
             static: tuple = self.kernel, placement.is_vectorised, placement.mesh
-            jitted = cached_jit(_block.advance_chains, *static)
-            compiled = _compile(jitted, self._data, np.int32(0), *given, noise)
+            compiled = compile_program(
+                _block.advance_chains, static, self._data, np.int32(0), *given, noise
+            )
             self._programs[signature] = lambda count, *chains: compiled(
                 self._data, np.int32(count), *chains
             )
@@ -163,30 +179,6 @@ class Chains:
         elapsed = time.perf_counter() - began
         self._seconds = elapsed * (self.placement.num_threads if workers else 1)
         return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
-
-
-def compile_now(jitted: Any, *arguments: PyTree) -> Callable:
-    """Give a function from NumPy arrays to NumPy arrays that any thread may call."""
-    launch = _compile(jitted, *arguments)
-    return lambda *arguments: _fetch(launch(*arguments))
-
-
-def _compile(jitted: Any, *arguments: PyTree) -> Callable:
-    """The function that this gives may return before its results are ready."""
-    with standard_promotion(), jax.disable_jit(False):
-        compiled = jitted.lower(*arguments).compile()
-    is_x64 = jax.config.read("jax_enable_x64")
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def call(*arguments: PyTree) -> PyTree:
-        with jax.enable_x64(is_x64), jax.default_device(device):
-            return compiled(*arguments)
-
-    return call
-
-
-def _fetch(tree: PyTree) -> PyTree:
-    return jax.tree.map(np.asarray, tree)
 
 
 def _rows(group: slice, tree: PyTree) -> PyTree:

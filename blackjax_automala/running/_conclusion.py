@@ -7,17 +7,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..adaptation._learning import WARM_START_CHECK
 from ..mcmc._info import SamplingWarning
 from ..results._export import Context
 from ..results._learned import describe_change
-from ..results._result import SampleResult
+from ..results._result import Recent, SampleResult
 from ..results._rounding import rounding_problems
 from ..results._warnings import find_problems
+from ..transforms._sequence import Change, unpack
 from ._run import Run
 
 
 def conclude(run: Run) -> Any:
-    result = run.finish(_fields(run))
+    count = min(run.snapshot.num_draws, run.num_samples)
+    result = run.method.finish(_fields(run, count), run.snapshot.tuning, run.store.extras(count))
     for text in result.warnings:
         warnings.warn(text, SamplingWarning, stacklevel=3)
     return result
@@ -26,65 +29,69 @@ def conclude(run: Run) -> Any:
 def _extend(earlier: Run, num_samples: int) -> SampleResult:
     with earlier.request.jax_settings(), jax.enable_x64(earlier.is_x64):
         run = earlier.extended(num_samples)
-        with run.session():
-            run.start()
-            run.warm_up()
-            run.draw()
+        run.complete()
         return conclude(run)
 
 
-def _fields(run: Run) -> dict[str, Any]:
-    snapshot, model, tuned = run.snapshot, run.model, run.snapshot.tuned
+def _fields(run: Run, count: int) -> dict[str, Any]:
+    snapshot, tuned, request = run.snapshot, run.snapshot.tuned, run.request
     assert tuned is not None
-    count, num_chains = min(snapshot.num_draws, run.num_samples), run.request.num_chains
-    draws, statistics = run.store.draws(count), run.store.statistics(count)
+    model, naming = run.problem.model, run.problem.naming
+    adapter, statistics = model._adapter, run.store.statistics(count)
     n_steps = statistics["num_gradient_evals"].astype(np.int64)
     # A checkpoint may hold more draws than were asked for.
     idle = snapshot.num_idle.sum() * count / snapshot.num_draws
     num_rounds = np.count_nonzero(tuned.info.num_steps[0])
-    table = tuned.parameters.get("reparameterization", [None])[0]
-    dtype = min(run.layout.dtype, run.density.logdensity_dtype)
-    problems = [
-        *run.problems,
-        *model._adapter.warnings,
-        *snapshot.witness.problems(run.naming, table, tuned.lacks_gradient, draws),
-        *find_problems(draws, run.naming, statistics),
-        *rounding_problems(
-            run.evaluate, run.latest(snapshot), snapshot.witness.positions[:, 0], dtype
-        ),
-    ]
+    change: Change = ()
+    if (array := tuned.parameters.get("reparameterization")) is not None:
+        change = unpack(array[0].astype(float), naming.layout.size)
+    last = snapshot.recent.last(WARM_START_CHECK, snapshot.num_draws * request.thinning)
     return {
-        "draws": draws,
+        "draws": run.store.draws(count),
         "sample_stats": {
             "lp": statistics["logdensity"],
             "energy": statistics["energy"],
             "step_size": statistics["step_size"],
-            "acceptance_rate": statistics["acceptance_rate"] / run.request.thinning,
+            "acceptance_rate": statistics["acceptance_rate"] / request.thinning,
             "n_steps": n_steps,
             "diverging": statistics["num_exhausted"] > 0,
         },
         "parameters": jax.tree.map(
-            lambda rows: _for_each_chain(rows, num_chains), tuned.parameters
+            lambda rows: _for_each_chain(rows, request.num_chains), tuned.parameters
         ),
         "warmup_info": jax.tree.map(lambda rows: rows[:, :num_rounds], tuned.info),
-        "warnings": tuple(problems),
+        "warnings": _problems(run, count, change),
         "useful_gradient_share": float(1 - idle / max(1, idle + n_steps.sum())),
-        "notes": (
-            *model._adapter.notes,
-            *tuned.notes.tolist(),
-            *describe_change(table, run.naming),
-        ),
+        "notes": (*adapter.notes, *tuned.notes.tolist(), *describe_change(change, naming)),
         "_continue": partial(_extend, run),
         "_context": Context(
-            run.request.algorithm,
-            run.naming.is_one_based,
+            request.algorithm,
+            naming.is_one_based,
             model.coords,
             model.dims,
             *run.model_data,
-            model._adapter.log_likelihood_fn(run.model_data),
-            model._adapter.runs_outside_jax,
+            adapter.log_likelihood_fn(run.model_data),
+            adapter.runs_outside_jax,
         ),
+        "_recent": Recent(*map(naming.layout.split, last), adapter.parameter_shapes())
+        if last[0].size
+        else None,
     }
+
+
+def _problems(run: Run, count: int, change: Change) -> tuple[str, ...]:
+    snapshot, naming, draws = run.snapshot, run.problem.naming, run.store.draws(count)
+    assert snapshot.tuned is not None
+    is_partial = run.request.var_names is not None
+    latest = run.method.latest(snapshot.states, snapshot.tuning)
+    earlier = snapshot.recent.positions[:, 0]
+    return (
+        *run.problems,
+        *run.problem.model._adapter.warnings,
+        *snapshot.recent.problems(naming, change, snapshot.tuned.lacks_gradient, draws),
+        *find_problems(draws, naming, run.store.statistics(count), is_partial),
+        *rounding_problems(run.evaluate, latest, earlier, run.narrowest),
+    )
 
 
 def _for_each_chain(rows: np.ndarray, num_chains: int) -> np.ndarray:

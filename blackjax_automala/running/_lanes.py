@@ -14,12 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..adaptation import _step
-from ..adaptation._step import Phase, Record
-from ..mcmc import _trajectory, _transition
-from ..mcmc._arrays import PyTree, select
+from ..mcmc import _step, _trajectory, _transition
+from .._arrays import PyTree, select
 from ..mcmc._position import FlatModel, FlatState
 from ..mcmc._recipe import Recipe, Tuning
+from ..mcmc._step import Phase, Record
 from ..mcmc._trajectory import Trajectory
 from ..mcmc._transition import Progress
 from . import _noise
@@ -53,7 +52,7 @@ def advance(
     """Also give the gradients of idle lanes, in the entry of the first chain."""
     num_chains, capacity = noise.momenta.shape[:2]
     num_lanes = min(num_chains, max(_MIN_LANES, num_chains // _CHAINS_PER_LANE))
-    model, tuning = _step.unpack(model, _with_one_table(controls[0]))
+    model, tuning = _step.unpack(model, _with_one_map(controls[0]))
     controls = tuning, controls[1]
     Carry = tuple[_Machine, Record, Array]
 
@@ -111,9 +110,9 @@ def without_shared_axes(controls: PyTree) -> tuple[PyTree, PyTree]:
     )
 
 
-def _with_one_table(tuning: Any) -> Tuning:
-    table = tuning.reparameterization
-    return tuning._replace(reparameterization=None if table is None else table[0])
+def _with_one_map(tuning: Any) -> Tuning:
+    array = tuning.reparameterization
+    return tuning._replace(reparameterization=None if array is None else array[0])
 
 
 def _run_lanes(
@@ -170,13 +169,13 @@ def _tick(
     """
     noise, cap = _noise.read(recipe, row), recipe.max_doublings
     move = _step.plan(recipe, noise, lane.state, tuning, phase, lane.step)
-    forgive = _step.forgiving(move, phase)
+    amend = _step.opening_errors(move, phase)
     progress = select(lane.is_fresh, _transition.begin(move), lane.progress)
     trial = _transition.begin_trial(move, progress)
     extend = partial(_trajectory.leapfrog, model, move.factor)
     if move.is_single_step:
         progress = _transition.conclude_trial(
-            move, progress, forgive(extend(trial)), cap
+            move, progress, amend(extend(trial)), cap
         )
         trial, is_trial_over, count = lane.trial, jnp.array(True), jnp.int32(1)
     else:
@@ -188,7 +187,7 @@ def _tick(
             resumed,
         )
         is_trial_over, count = is_over(trial), trial.num_steps - resumed.num_steps
-        concluded = _transition.conclude_trial(move, progress, forgive(trial), cap)
+        concluded = _transition.conclude_trial(move, progress, amend(trial), cap)
         progress = select(is_trial_over, concluded, progress)
 
     has_ended = progress.is_done & is_busy

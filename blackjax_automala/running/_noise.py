@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..mcmc._arrays import PyTree
+from .._arrays import PyTree
 from ..mcmc._recipe import Noise, Recipe, to_noise
 
 DISPERSAL, WARMUP, SAMPLING, REPORTING = range(4)
@@ -44,12 +44,20 @@ def generator(
 
 
 def draw(
-    rng: np.random.Generator, length: int, count: int, size: int, dtype: np.dtype
+    rng: np.random.Generator, length: int, count: int, size: int, dtype: np.dtype, num_moving: int | None = None
 ) -> Rows:
-    """As `Kernel.draw_noise`. A row does not depend on `count`."""
+    """As `Kernel.draw_noise`. A row does not depend on `count`.
+
+    Only the first `num_moving` coordinates get a momentum, if that is given.
+    """
     rows = Rows(*(_aligned_empty((length, n), dtype) for n in (size, _NUM_UNIFORMS)))
     rows.momenta[:1] = rows.uniforms[:1] = 0
-    rng.spawn(1)[0].standard_normal(dtype=dtype, out=rows.momenta[:count])
+    normal = rng.spawn(1)[0].standard_normal
+    if num_moving is None:
+        normal(dtype=dtype, out=rows.momenta[:count])
+    else:
+        rows.momenta[:count, :num_moving] = normal((count, num_moving), dtype)
+        rows.momenta[:count, num_moving:] = 0
     rng.random(dtype=dtype, out=rows.uniforms[:count])
     return rows
 

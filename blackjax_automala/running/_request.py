@@ -1,7 +1,7 @@
 """The arguments that `sample` and `sample_tempered` have in common, checked."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -12,13 +12,14 @@ from jax.sharding import Mesh
 
 from ..adaptation._schedule import count_steps
 from ..mcmc._arguments import check_choice, check_count, check_positive
-from ..mcmc._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
+from .._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
 from ..models._model import Model
+from ..results._result import SampleResult
 
 ALGORITHMS = ("autohmc", "automala")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Request:
     rng_key: Array
     logdensity_fn: LogDensityFn | Model
@@ -39,10 +40,8 @@ class Request:
     progress: bool | None
     show_rounds: bool
     checkpoint: str | os.PathLike | None
-
-    @classmethod
-    def pick(cls, arguments: Mapping[str, Any]) -> "Request":
-        return cls(**{name: arguments[name] for name in cls.__dataclass_fields__})
+    var_names: Sequence[str] | None
+    warm_start: SampleResult | None = None
 
     def __post_init__(self) -> None:
         check_choice("algorithm", self.algorithm, ALGORITHMS)
@@ -55,6 +54,10 @@ class Request:
             count_steps(self.num_warmup, None, 0)
         if self.target_ess is not None:
             check_positive("target_ess", self.target_ess)
+        if not isinstance(self.warm_start, SampleResult | None):
+            raise TypeError("warm_start must be the result of an earlier call of sample.")
+        if self.warm_start and (self.initial_values is not None or self.start_per_chain):
+            raise ValueError("warm_start sets the starts, so give no others.")
         if not callable(self.model.logdensity_fn):
             raise TypeError("logdensity_fn must be a function or a Model.")
         if not is_concrete((self.rng_key, self.initial_position)):
@@ -67,6 +70,12 @@ class Request:
         if isinstance(self.logdensity_fn, Model):
             return self.logdensity_fn
         return Model(self.logdensity_fn, None, None)  # type: ignore[arg-type]
+
+    @property
+    def source_of_starts(self) -> str:
+        if self.warm_start is not None:
+            return "warm_start"
+        return "initial_position" if self.initial_values is None else "initial_values"
 
     @contextmanager
     def jax_settings(self) -> Iterator[None]:

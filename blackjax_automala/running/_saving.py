@@ -3,18 +3,14 @@
 import os
 import time
 from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..storage import _migration, _snapshot
 from ..storage._checkpoint import Checkpoint, refusal, saved_settings
-from ..storage._snapshot import Snapshot, is_close
+from ..storage._snapshot import Snapshot
 from ._store import COLUMNS, Store
-
-if TYPE_CHECKING:
-    from ._run import Run
 
 
 def model_seed(directory: str | os.PathLike | None, words: list[int]) -> int | None:
@@ -50,28 +46,29 @@ class Saver:
         if self._checkpoint is not None:
             self._checkpoint.close()
 
-    def resume(self, run: "Run", fresh: Snapshot) -> Snapshot:
-        """Give the saved snapshot if there is one, and put its draws in the store."""
+    def resume(self, template: Snapshot, begin: Callable, store: Store) -> Snapshot | None:
+        """Give the saved snapshot if there is one, and put its draws in the store.
+
+        `template` is a fresh snapshot with every part that a saved one may have. `begin`
+        starts a warm-up from given states.
+        """
         if self._directory is None:
-            return fresh
-        if (saved := self._agreed(lambda: self._read(run.store))) is None:
-            return fresh
+            return None
+        if (saved := self._agreed(lambda: self._read(store))) is None:
+            return None
         arrays, version, columns = saved
         try:
             if version < 3:
                 useful = columns[-1][..., COLUMNS.index("num_gradient_evals")]
-                count = int(useful.sum(dtype=np.float64))
-                begin = partial(run.begin, given=fresh.fingerprint.given)
-                snapshot = _migration.upgrade(arrays, fresh, begin, count)
+                fresh, count = template._replace(tuned=None), int(useful.sum(dtype=float))
+                snapshot = _migration.from_formats_1_and_2(arrays, fresh, begin, count)
+            elif version == 3:
+                snapshot = _migration.from_format_3(arrays, template, begin)
             else:
-                snapshot = _snapshot.from_arrays(arrays, run.template(fresh))
+                snapshot = _snapshot.from_arrays(arrays, template)
         except (KeyError, ValueError) as error:
             raise refusal(self._directory, f"is damaged: {error}") from error
-        if cause := _other_cause(run, snapshot, fresh):
-            raise refusal(self._directory, f"belongs to a run with another {cause}")
-        run.store.columns = columns
-        run.store.reserve(max(run.num_samples, snapshot.num_draws), snapshot.num_draws)
-        self._saved = snapshot
+        store.columns, self._saved = columns, snapshot
         return snapshot
 
     def save_if_due(self, snapshot: Snapshot, store: Store) -> None:
@@ -91,35 +88,3 @@ class Saver:
     def _read(self, store: Store) -> tuple | None:
         assert self._checkpoint is not None
         return self._checkpoint.load(store.columns)
-
-
-def _other_cause(run: "Run", saved: Snapshot, fresh: Snapshot) -> str | None:
-    """Evaluate the model again at the saved points, and name what has changed."""
-    given, dispersed, kept = saved.fingerprint
-    is_same_start = is_close(given.position, fresh.fingerprint.given.position)
-    if run.starts.is_chosen and not is_same_start:
-        return (
-            "initial_position"
-            if run.request.initial_values is None
-            else "initial_values"
-        )
-    for then in (given, dispersed):
-        now = run.evaluate(then.position)
-        if not (
-            is_close(then.logdensity, now.logdensity)
-            and is_close(then.gradient, now.gradient)
-        ):
-            return "model or data"
-    latest = run.latest(saved)
-    before = np.append(latest.logdensity, given.logdensity)
-    if not is_close(
-        before, np.append(run.evaluate(latest.position).logdensity, given.logdensity)
-    ):
-        return "model or data"
-    again = run.store.report(dispersed.position[:1], 0, 0)
-    pairs = zip(kept, again, run.store.columns, strict=False)
-    if not all(
-        is_close(a, _snapshot.portable(b.astype(like.dtype))) for a, b, like in pairs
-    ):
-        return "transform"
-    return None

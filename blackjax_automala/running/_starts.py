@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..mcmc._arrays import PyTree
+from .._arrays import PyTree
 from ..mcmc._position import AutoMALAState, FlatState, as_floating, check_finite
 from ..mcmc._tracing import Layout
 from ..models._model import Model
-from . import _noise
+from . import _noise, _warm_start
+from ._request import Request
 
 _RADIUS = 2.0
 _MAX_HALVINGS = 63
@@ -31,13 +32,14 @@ class Starts(NamedTuple):
         return Layout.of(as_floating(self.example))
 
 
-def read_starts(
-    model: Model,
-    position: PyTree,
-    values: Mapping[str, Any] | None,
-    num_chains: int,
-    start_per_chain: bool,
-) -> Starts:
+def read_starts(model: Model, request: Request) -> Starts:
+    position, values = request.initial_position, request.initial_values
+    num_chains, start_per_chain = int(request.num_chains), request.start_per_chain
+    if request.warm_start is not None:
+        expected, start_per_chain = model.initial_position if position is None else position, True
+        position, values = _warm_start.last_draws(request.warm_start, model, num_chains)
+        if values is None:
+            _warm_start.check_shapes(position, expected)
     if values is not None:
         if position is not None:
             raise ValueError("Give initial_position or initial_values, not both.")
@@ -59,7 +61,6 @@ def find_starts(
     evaluate: Callable[[np.ndarray], FlatState],
     model: Model,
     starts: Starts,
-    layout: Layout,
     words: list[int],
 ) -> tuple[FlatState, FlatState, int]:
     """Give the states at the starts, those dispersed from them, and the evaluations.
@@ -67,7 +68,7 @@ def find_starts(
     A start moves by a uniform offset, halved until it is safe. Safe means finite, and not
     so far below the given log density that the warm-up would be spent on the way back.
     """
-    positions, count = starts.positions, 1
+    positions, layout, count = starts.positions, starts.layout, 1
     streams = [
         _noise.generator(words, _noise.DISPERSAL, chain, 0)
         for chain in range(len(positions))

@@ -1,6 +1,6 @@
 """The kept draws, on the host, in arrays that are allocated ahead."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import jax
@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..adaptation._step import Record, write_row
-from ..adaptation._warmup import tally
-from ..mcmc._arrays import PyTree
-from ..mcmc._tracing import Computation, Layout, cached_jit, trace
+from ..adaptation import _warmup
+from .._arrays import PyTree
+from ..mcmc._step import Record, write_row
+from ..mcmc._tracing import Computation, Layout, trace
 from ..models._model import Model
-from ..results._names import describe
-from ..results._witness import Witness
+from ..results._names import describe, named_leaves
+from ..results._recent_draws import RecentDraws
 from . import _noise
-from ._chains import compile_now
+from ._compiling import compile_program, fetch
 from ._machine import available_bytes
 
 # The statistics of a draw. The sums run over the transitions thinned into it.
@@ -36,28 +36,34 @@ class Reporter:
     """Turns flat positions into the leaves of what is kept."""
 
     def __init__(
-        self, model: Model, transform: Callable | None, layout: Layout, words: list[int]
+        self,
+        model: Model,
+        transform: Callable | None,
+        var_names: Sequence[str] | None,
+        layout: Layout,
+        words: list[int],
     ) -> None:
         self._layout, self._words = layout, words
         self._on_host = model._adapter.constrain_on_host
-        given = layout.shapes
+        self._select = partial(_select, var_names)
         if self._on_host is not None:
-            given = model._adapter.constrained_shapes
+            given = self._select(model._adapter.constrained_shapes)
+            self._on_host = partial(self._on_host, names=list(given))
         elif model.constrain is not None:
-            transform = jax.tree_util.Partial(_compose, model.constrain, transform)
+            compose = partial(_compose, self._select)
+            transform = jax.tree_util.Partial(compose, model.constrain, transform)
+            given, self._select = layout.shapes, partial(_select, None)
+        else:
+            given = self._select(layout.shapes)
         self._given, self._program, self.kept = jax.tree.leaves(given), None, given
         if transform is not None:
             computation, data, self.kept = trace(transform, given)
             size = sum(leaf.size for leaf in jax.tree.leaves((given, self.kept)))
             self._length = int(np.clip(_VALUES_PER_TRANSFORM // size, 1, 1024))
             padded = [np.zeros((self._length, *x.shape), x.dtype) for x in self._given]
-            data, jitted = (
-                jax.device_put(data),
-                cached_jit(transform_draws, computation),
-            )
-            self._program = partial(
-                compile_now(jitted, data, np.int32(0), padded), data
-            )
+            data = jax.device_put(data)
+            program = compile_program(transform_draws, (computation,), data, np.int32(0), padded)
+            self._program = partial(program, data)
         if not jax.tree.leaves(self.kept):
             raise ValueError("transform returns no arrays, so nothing would be kept.")
 
@@ -66,7 +72,7 @@ class Reporter:
     ) -> list[np.ndarray]:
         """`first` is the index of the first draw, from which random values follow."""
         if self._on_host is None:
-            leaves = jax.tree.leaves(self._layout.split(positions))
+            leaves = jax.tree.leaves(self._select(self._layout.split(positions)))
         else:
             rng = _noise.generator(self._words, _noise.REPORTING, chain, 0)
             seeds = (rng.integers(2**32) + first + np.arange(len(positions))) % 2**32
@@ -79,7 +85,7 @@ class Reporter:
             padded = [np.zeros((self._length, *x.shape), x.dtype) for x in self._given]
             for rows, leaf in zip(padded, leaves, strict=True):
                 rows[:count] = leaf[begin : begin + count]
-            parts.append([x[:count] for x in self._program(np.int32(count), padded)])
+            parts.append([x[:count] for x in fetch(self._program(np.int32(count), padded))])
         return [np.concatenate(rows) for rows in zip(*parts, strict=True)]
 
 
@@ -107,7 +113,7 @@ class Store:
                 f"{num_chains} chains of {length:,} draws need "
                 f"{length * self._bytes / 2**30:,.1f} GiB, but "
                 f"{most * self._bytes / 2**30:,.1f} GiB of memory is available. Lower "
-                "num_samples and raise thinning, or keep fewer values with transform."
+                "num_samples and raise thinning, or keep fewer values with var_names."
             )
         old, count = self.columns, min(length, num_kept)
         self.columns = [
@@ -131,7 +137,7 @@ class Store:
 
     def write(
         self,
-        witness: Witness,
+        recent: RecentDraws,
         chain: int,
         first: int,
         record: Record,
@@ -139,7 +145,7 @@ class Store:
     ) -> None:
         """Store the transitions from `first` on."""
         statistics, thinning = record.statistics, self._thinning
-        values = statistics._asdict() | tally(statistics)._asdict()
+        values = statistics._asdict() | _warmup.count(statistics)._asdict()
         kept = slice(-(first + 1) % thinning, None, thinning)
         begin, count = first // thinning, len(positions := record.positions[kept])
         for name, column in zip(COLUMNS, self.columns[-1][chain].T, strict=True):
@@ -150,7 +156,7 @@ class Store:
                 steps = first + np.arange(len(record.positions))
                 column[steps[steps % thinning == 0] // thinning] = 0
                 np.add.at(column, steps // thinning, values[name].astype(column.dtype))
-        witness.observe(chain, first, record.positions, record.gradients)
+        recent.observe(chain, first, record.positions, record.gradients)
         if count:
             leaves = self.report(positions, chain, begin)
             leaves += [rows[kept] for rows in jax.tree.leaves(extras)]
@@ -182,7 +188,21 @@ def transform_draws(
 
 
 def _compose(
-    constrain: Callable, transform: Callable | None, position: PyTree
+    select: Callable, constrain: Callable, transform: Callable | None, position: PyTree
 ) -> PyTree:
-    values = constrain(position)
+    values = select(constrain(position))
     return values if transform is None else transform(values)
+
+
+def _select(var_names: Sequence[str] | None, values: PyTree) -> PyTree:
+    if var_names is None:
+        return values
+    names = [var_names] if isinstance(var_names, str) else list(var_names)
+    known = values if isinstance(values, Mapping) else {}
+    if not set(names) <= set(known):
+        known = {**named_leaves(values), **known}
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"var_names has {unknown}, but the variables are {list(known)}.")
+    if not names:
+        raise ValueError("var_names is empty, so nothing would be kept.")
+    return {name: known[name] for name in names}

@@ -17,7 +17,7 @@ from ._disk import LOCK_NAME, lock, make_directory, sync_directory, sync_file
 
 Arrays = dict[str, np.ndarray]
 FORMAT = "blackjax-automala checkpoint"
-VERSION = 3
+VERSION = 4
 _STATE = "state.npz"
 _PARTIAL = "writing.tmp"
 

@@ -1,5 +1,6 @@
-"""Read the arrays of formats 1 and 2 as a snapshot of today's."""
+"""Read the arrays of earlier formats as a snapshot of today's."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -7,12 +8,49 @@ import numpy as np
 from ..adaptation._warmup import WarmupInfo
 from ..mcmc._local_scales import NUM_COLUMNS
 from ..mcmc._metric import Factor
+from ..mcmc._position import FlatState
 from ..mcmc._recipe import Tuning
 from ._checkpoint import Arrays
-from ._snapshot import Snapshot, Tuned, read
+from ._snapshot import Snapshot, Tuned, from_arrays, read
 
 
-def upgrade(
+def from_format_3(arrays: Arrays, template: Snapshot, begin: Callable) -> Snapshot:
+    """A finished warm-up keeps its kernel, and so does autoMALA's at any stage.
+
+    Any other begins anew where its chains stand, since it now learns other things.
+    """
+    arrays = {re.sub(r"^witness\.", "recent.", name): x for name, x in arrays.items()}
+    ladder = "tuned.tuning" if "tuned.notes" in arrays else "warmup.learner.tuning"
+    is_tempered = f"{ladder}.betas" in arrays
+    if is_tempered:
+        arrays["fingerprint.signature"] = arrays[f"{ladder}.fingerprint"][0]
+        arrays |= _as_mixtures(arrays, ladder)
+    if "tuned.notes" in arrays or "warmup.learner.sums.step_sizes" in arrays:
+        return from_arrays(arrays, template)
+    given = template.fingerprint.given
+    if is_tempered:
+        top = arrays[f"{ladder}.top"][0]
+        latest = FlatState(*(x[:, top] for x in read(arrays, "states.states", given)[:3]))
+    else:
+        latest = read(arrays, "states", given).as_given
+    states, warmup = begin(latest)
+    fingerprint = read(arrays, "fingerprint", template.fingerprint)
+    return template._replace(fingerprint=fingerprint, states=states, warmup=warmup, tuned=None)
+
+
+def _as_mixtures(arrays: Arrays, ladder: str) -> Arrays:
+    """A Gaussian reference is a mixture of one component, with no heavy tail."""
+    found = {}
+    for name in ("wide", "fitted"):
+        for field in ("mean", "scale", "basis", "values"):
+            found[f"{ladder}.{name}.{field}"] = arrays[f"{ladder}.{name}.{field}"][:, None]
+        dtype = arrays[f"{ladder}.{name}.mean"].dtype
+        found[f"{ladder}.{name}.log_weights"] = np.zeros((1, 1), dtype)
+        found[f"{ladder}.{name}.tail_share"] = np.zeros(1, dtype)
+    return found
+
+
+def from_formats_1_and_2(
     arrays: Arrays, fresh: Snapshot, begin: Callable, num_useful: int
 ) -> Snapshot:
     """A finished warm-up keeps its kernel. Any other begins anew where its chains stand.

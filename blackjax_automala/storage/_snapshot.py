@@ -4,10 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from blackjax.mcmc.metrics import LowRankInverseMassMatrix
 
 from ..adaptation._warmup import Warmup, WarmupInfo
-from ..mcmc._arrays import PyTree
+from .._arrays import PyTree
 from ..mcmc._local_scales import LocalScales
 from ..mcmc._position import FlatState
 from ._checkpoint import Arrays, portable
@@ -19,6 +18,7 @@ class Fingerprint(NamedTuple):
     given: FlatState
     dispersed: FlatState
     kept: list[np.ndarray]
+    signature: Any = None
 
 
 class Tuned(NamedTuple):
@@ -40,15 +40,11 @@ class Snapshot(NamedTuple):
     tuned: Tuned | None
     num_draws: int
     num_idle: np.ndarray  # gradients that idle lanes evaluated while sampling
-    witness: Any
+    recent: Any
 
-
-# The records that a field may hold if a fresh run has none there.
-_OPTIONAL = {
-    "original": FlatState,
-    "local": LocalScales,
-    "inverse_mass_matrix": LowRankInverseMassMatrix,
-}
+    @property
+    def tuning(self) -> Any:
+        return self.warmup.learner.tuning if self.warmup else self.tuned.tuning  # type: ignore[union-attr]
 
 
 def to_arrays(snapshot: Snapshot) -> Arrays:
@@ -97,4 +93,9 @@ def is_close(saved: np.ndarray, value: np.ndarray) -> bool:
 
 
 def _kind_of(name: str) -> Any:
-    return _OPTIONAL[name.rpartition(".")[2]]
+    """The record that a field may hold if a fresh run has none there."""
+    if name.endswith("inverse_mass_matrix"):
+        from blackjax.mcmc.metrics import LowRankInverseMassMatrix
+
+        return LowRankInverseMassMatrix
+    return {"original": FlatState, "local": LocalScales}[name.rpartition(".")[2]]

@@ -7,7 +7,7 @@ import numpy as np
 from ..adaptation import _geometry
 from ..adaptation._estimators import bound_spectrum, eigh, or_previous
 from ..adaptation._history import Draws
-from ..mcmc._arrays import matmul, namespace
+from .._arrays import matmul, namespace
 
 # A wide Gaussian has at least this many of the draws' deviations, and this deviation.
 _WIDENING, _LEAST_WIDTH = 3.0, 10.0

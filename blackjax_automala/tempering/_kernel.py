@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..mcmc._arguments import check_count
-from ..mcmc._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
+from .._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
 from ..mcmc._position import as_floating
 from ..mcmc._random import as_threefry
 from . import _swaps

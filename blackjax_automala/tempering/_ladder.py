@@ -16,7 +16,7 @@ from jax import Array
 
 from ..adaptation import _step
 from ..adaptation._step import Phase, Record, Statistics
-from ..mcmc._arrays import PyTree, select
+from .._arrays import PyTree, select
 from ..mcmc._position import FlatState, usable_gradient
 from ..mcmc._recipe import Recipe, Tuning
 from ..mcmc._tracing import Density

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..mcmc._arrays import LogDensityFn, PyTree
+from .._arrays import LogDensityFn, PyTree
 from ..mcmc._tracing import (
     Computation,
     Density,

@@ -7,7 +7,7 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
-from ..mcmc._arrays import LogDensityFn, PyTree
+from .._arrays import LogDensityFn, PyTree
 from ..mcmc._autohmc import AutoHMCRecipe
 from ..mcmc._automala import AutoMALARecipe
 from ..models._model import Model, Prior

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..mcmc._arrays import namespace
+from .._arrays import namespace
 
 
 def tempered(beta: Any, target: Any, reference: Any) -> Any:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..mcmc import _reparameterization
-from ..mcmc._arrays import PyTree
+from .._arrays import PyTree
 from ..mcmc._position import gradient_warning
+from ..transforms._sequence import Change, pull
 from ._names import Naming, as_elements, listed, named_leaves
 
 _MAX_VALUES, _MAX_ROWS, _LENGTHS = 2**18, 2**14, (16, 2000)
@@ -23,7 +23,7 @@ _LEAST_ROWS_FOR_TAILS = 256
 _LOG_OVERFLOW = 70.0  # beyond this, a positive parameter is about to overflow float32
 
 
-class Witness(NamedTuple):
+class RecentDraws(NamedTuple):
     """Rings with the axes (chain, slot, coordinate). An empty slot holds NaN."""
 
     positions: np.ndarray
@@ -31,7 +31,7 @@ class Witness(NamedTuple):
     lacks_gradient: np.ndarray
 
     @classmethod
-    def empty(cls, starts: np.ndarray, lacks_gradient: np.ndarray) -> "Witness":
+    def empty(cls, starts: np.ndarray, lacks_gradient: np.ndarray) -> "RecentDraws":
         fitting = min(_MAX_VALUES // starts.size, _MAX_ROWS // len(starts))
         length = np.clip(fitting, *_LENGTHS)
         rows = np.full((len(starts), length, starts.shape[1]), np.nan, starts.dtype)
@@ -51,10 +51,17 @@ class Witness(NamedTuple):
         if not np.isfinite(np.vdot(gradients, gradients)):
             self.lacks_gradient[~np.isfinite(gradients).all(axis=0)] = True
 
+    def last(self, count: int, num_taken: int) -> tuple[np.ndarray, np.ndarray]:
+        """Positions and gradients in order, after `num_taken` transitions in all."""
+        length = self.positions.shape[1]
+        slots = np.arange(max(0, num_taken - min(count, length)), num_taken) % length
+        slots = slots[~np.isnan(self.positions[:, slots, 0]).any(axis=0)]
+        return self.positions[:, slots], np.nan_to_num(self.gradients[:, slots], posinf=0, neginf=0)
+
     def problems(
         self,
         naming: Naming,
-        table: np.ndarray | None,
+        change: Change,
         lacked: np.ndarray,
         draws: PyTree,
     ) -> Iterator[str]:
@@ -71,7 +78,7 @@ class Witness(NamedTuple):
                 return
             yield from _coarse(x, naming, draws)
             if x[..., 0].size >= _LEAST_ROWS_FOR_TAILS:
-                yield from _heavy_tails(x, gradients, table, naming)
+                yield from _heavy_tails(x, gradients, change, naming)
 
 
 def _improper(x: np.ndarray, gradients: np.ndarray, naming: Naming) -> Iterator[str]:
@@ -127,13 +134,11 @@ def _is_coarse(x: np.ndarray, epsilon: np.ndarray | float) -> np.ndarray:
 
 
 def _heavy_tails(
-    x: np.ndarray, gradients: np.ndarray, table: np.ndarray | None, naming: Naming
+    x: np.ndarray, gradients: np.ndarray, change: Change, naming: Naming
 ) -> Iterator[str]:
     """Judge the tails in the chain's own coordinates, where a map may have tamed them."""
     shape, x, gradients = x.shape, np.concatenate(x), np.concatenate(gradients)
-    if table is not None:
-        change = _reparameterization.from_table(np.asarray(table, np.float64))
-        x, gradients, _ = _reparameterization.pull(change, x, gradients)
+    x, gradients, _ = pull(change, x, np.nan_to_num(gradients))
     x = x - np.median(x[::4], axis=0)
     is_far = np.abs(x) > _FAR * np.median(np.abs(x[::4]), axis=0)
     # A chain that is far most of the time is in another mode, which R-hat reports.

@@ -7,7 +7,7 @@ import numpy as np
 from ._estimators import bound_spectrum, fisher_spectrum, or_previous
 from ._history import Draws, centred
 
-_MAX_DENSE_SIZE = 100
+MAX_DENSE_SIZE = 100
 _RANK = 16
 # On a straight slope the gradient has no spread, and this share of it stands in.
 _LEAST_BEND = 1e-3
@@ -32,15 +32,9 @@ class Fit(NamedTuple):
     # For each axis, its deviation over its deviation given all others; 1 at best.
     misfit: np.ndarray
 
-    @property
-    def loss(self) -> float:
-        """Squares, since the worst axis sets the cost."""
-        loss = float(np.sum(self.misfit**2 - 1))
-        return loss if np.isfinite(loss) else np.inf
-
 
 def rank_for(size: int) -> int:
-    return size if size <= _MAX_DENSE_SIZE else _RANK
+    return size if size <= MAX_DENSE_SIZE else _RANK
 
 
 def fisher_scale(
@@ -75,8 +69,18 @@ def fit(draws: Draws, previous_scale: np.ndarray) -> Fit:
                 Geometry(scale, basis, shrunk[best]),
                 _THRESHOLDS[best],
             )
-    x, g = _rotate(geometry, x, g)
-    return Fit(geometry, threshold, 1 + np.pi / 4 * np.abs(x + g).mean(axis=0) ** 2)
+    return Fit(geometry, threshold, _misfit(*_rotate(geometry, x, g)))
+
+
+def misfit_of(geometry: Geometry, draws: Draws) -> np.ndarray:
+    """As in a `Fit`, for a metric that has seen none of these draws."""
+    x, g = (centred(rows, draws.chains) for rows in draws[:2])
+    return _misfit(*_rotate(geometry, x / geometry.scale, g * geometry.scale))
+
+
+def _misfit(x: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """On a standard normal, a draw and its gradient cancel."""
+    return 1 + np.pi / 4 * np.abs(x + g).mean(axis=0) ** 2
 
 
 def complete(found: Fit, draws: Draws) -> Geometry:

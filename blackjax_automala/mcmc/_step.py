@@ -1,4 +1,4 @@
-"""One transition as warm-up and sampling take it, and the record that it leaves."""
+"""The one driver of a transition, which kernels, warm-up and sampling all take."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,15 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..mcmc import _reparameterization, _transition
-from ..mcmc._arrays import select
-from ..mcmc._automala import AutoMALARecipe
-from ..mcmc._criteria import ASYMMETRIC, NO_SEARCH, REFINEMENT_LIMITS, build_criterion
-from ..mcmc._info import AutoMALAInfo, RejectionReason
-from ..mcmc._position import FlatModel, FlatState, usable_gradient
-from ..mcmc._recipe import Noise, Recipe, Tuning
-from ..mcmc._trajectory import Trajectory
-from ..mcmc._transition import Checks, Move, Progress
+from .._arrays import LogDensityFn, select, standard_promotion
+from ..transforms import _sequence
+from . import _transition
+from ._criteria import ASYMMETRIC, NO_SEARCH, REFINEMENT_LIMITS, build_criterion
+from ._info import AutoMALAInfo, RejectionReason
+from ._position import (
+    AutoMALAState,
+    FlatModel,
+    FlatState,
+    flatten_model,
+    flatten_state,
+    usable_gradient,
+)
+from ._recipe import Noise, Recipe, Tuning, fit_tuning
+from ._reparameterized import reparameterize, to_chain
+from ._trajectory import Trajectory, phase_point
+from ._transition import Checks, Move, Progress
 
 # A model's own arithmetic can magnify float64's rounding by many orders.
 _LEAST_ROUNDING = 1e-10
@@ -29,7 +37,12 @@ class Phase(NamedTuple):
     num_unadjusted: Any = np.int32(0)  # first transitions that skip both tests
     full_reverse_search: Any = np.False_
     max_num_steps: Any = np.int32(REFINEMENT_LIMITS[1])
-    is_probe: Any = np.False_  # take the first trial, whatever its error
+    is_probe: Any = np.False_  # only evaluate the density, at the row of momentum
+
+    @property
+    def may_open(self) -> bool:
+        """False if it is known, before any trace is run, that this is no opening."""
+        return not isinstance(self.opening_steps, np.integer) or self.opening_steps > 0
 
 
 class Statistics(NamedTuple):
@@ -59,13 +72,32 @@ class Record(NamedTuple):
         return Statistics(*(self.table[..., i] for i in range(self.table.shape[-1])))
 
 
+@standard_promotion()
+def step(
+    recipe: Recipe,
+    rng_key: Array,
+    state: AutoMALAState,
+    logdensity_fn: LogDensityFn,
+    tuning: Tuning,
+    phase: Phase,
+) -> tuple[AutoMALAState, AutoMALAInfo]:
+    """One transition on a pytree. The state keeps its class, so HMC's serves too."""
+    model, flat = flatten_model(logdensity_fn, state.position), flatten_state(state)
+    noise = recipe.draw(rng_key, flat.position.size, flat.position.dtype)
+    tuning = fit_tuning(tuning, flat.position)
+    change = tuning.reparameterization
+    flat, info, _ = take_step(
+        recipe, reparameterize(model, change), noise, to_chain(change, flat), tuning, phase, 0
+    )
+    return state._replace(**model.to_state(flat)._asdict()), info
+
+
 def unpack(model: FlatModel, tuning: Tuning) -> tuple[FlatModel, Tuning]:
-    """Apply the change of variables, which `tuning` holds as a table."""
+    """Apply the change of variables, which `tuning` holds as an array."""
     if tuning.reparameterization is None:
         return model, tuning
-    change = _reparameterization.from_table(tuning.reparameterization)
-    model = _reparameterization.reparameterize(model, change)
-    return model, tuning._replace(reparameterization=None)
+    change = _sequence.unpack(tuning.reparameterization, tuning.factor.scale.shape[-1])
+    return reparameterize(model, change), tuning._replace(reparameterization=None)
 
 
 def plan(
@@ -74,7 +106,7 @@ def plan(
     state: FlatState,
     tuning: Tuning,
     phase: Phase,
-    index: Array,
+    index: Array | int,
 ) -> Move:
     """Plan the transition at `index` in its block.
 
@@ -83,11 +115,10 @@ def plan(
     """
     is_opening, is_adjusted = phase.opening_steps > 0, index >= phase.num_unadjusted
     checks = Checks(is_adjusted, is_adjusted & ~is_opening, phase.full_reverse_search)
-    if isinstance(recipe, AutoMALARecipe):
-        # The opening uses its metric unmixed, so that every coordinate moves.
-        eta = jnp.where(is_opening, 1, noise.extra[0])
-        noise = noise._replace(extra=jnp.stack([eta, noise.extra[1]]))
-    move = recipe.plan(noise, state, tuning, checks)
+    if not phase.may_open:
+        return recipe.plan(noise, state, tuning, checks)
+    move = recipe.plan(recipe.for_opening(noise, is_opening), state, tuning, checks)
+    move = _as_probe(move, phase)
     criterion = move.criterion
     if not move.is_single_step:
         one_sided = build_criterion(ASYMMETRIC, noise.log_a, noise.log_b)
@@ -100,12 +131,26 @@ def plan(
     )
 
 
-def forgiving(move: Move, phase: Phase) -> Callable[[Trajectory], Trajectory]:
-    """The opening forgives two kinds of energy error.
+def _as_probe(move: Move, phase: Phase) -> Move:
+    """A step with no momentum and no force stays in place, and evaluates the density."""
+    given, zeros = move.start, jnp.zeros_like(move.start.momentum)
+    blank = given.state._replace(
+        position=given.momentum, logdensity=jnp.zeros_like(given.state.logdensity), gradient=zeros
+    )
+    return move._replace(
+        start=select(phase.is_probe, phase_point(blank, zeros), given),
+        fault=jnp.where(phase.is_probe, RejectionReason.NONE.value, move.fault),
+    )
+
+
+def opening_errors(move: Move, phase: Phase) -> Callable[[Trajectory], Trajectory]:
+    """The opening discounts two kinds of energy error.
 
     Far out, the rounding of the log density exceeds the thresholds, and so does the error
     of any step that gains much. Held to them, the chain would crawl.
     """
+    if not phase.may_open:
+        return lambda trial: trial
     state = move.start.state
     work = jnp.abs(state.position * usable_gradient(state.gradient))
     magnitude = jnp.abs(state.logdensity) + jnp.sum(work)
@@ -113,7 +158,7 @@ def forgiving(move: Move, phase: Phase) -> Callable[[Trajectory], Trajectory]:
     rounding = jnp.where(jnp.isfinite(magnitude), precision * magnitude, 0)
     ordinary_gain = 2 * state.position.size + 100
 
-    def forgive(trial: Trajectory) -> Trajectory:
+    def amend(trial: Trajectory) -> Trajectory:
         gain = trial.tip.state.logdensity - trial.first_logdensity
         allowance = rounding + jnp.maximum(gain - ordinary_gain, 0)
         error = trial.errors.last
@@ -134,7 +179,7 @@ def forgiving(move: Move, phase: Phase) -> Callable[[Trajectory], Trajectory]:
         error = jnp.where(is_probed, 0, error)
         return trial._replace(errors=trial.errors._replace(last=error))
 
-    return forgive
+    return amend
 
 
 def take_step(
@@ -144,11 +189,11 @@ def take_step(
     state: FlatState,
     tuning: Tuning,
     phase: Phase,
-    index: Array,
+    index: Array | int,
 ) -> tuple[FlatState, AutoMALAInfo, Record]:
     move = plan(recipe, noise, state, tuning, phase, index)
     progress = _transition.search(
-        model, move, recipe.max_doublings, forgiving(move, phase)
+        model, move, recipe.max_doublings, opening_errors(move, phase)
     )
     state, info = _transition.finish(move, progress, recipe.max_doublings)
     return state, info, to_record(state, info, progress, noise, tuning)

@@ -4,25 +4,26 @@ from collections.abc import Callable
 
 import numpy as np
 
-# Maps parameters (problem, parameter) and the indices of those problems to residuals
-# (problem, row), and to a function that gives the Jacobian (problem, parameter, row).
-Residuals = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, Callable]]
-_LEAST_GAIN = 0.003
+# Maps parameters (..., problem, parameter) and the indices of those problems to residuals
+# (..., problem, row).
+Residuals = Callable[[np.ndarray, np.ndarray], np.ndarray]
+_NUM_STEPS = 8
+_LEAST_GAIN = 0.01
+_NUDGE = 1e-5
 
 
 def minimise(
-    residuals: Residuals,
-    start: np.ndarray,
-    num_steps: int,
-    move: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    residuals: Residuals, start: np.ndarray, bounds: tuple = (-np.inf, np.inf)
 ) -> np.ndarray:
     """A prior of zero weighs as much as one row's error, so an exact fit stays exact."""
     found, active = start.copy(), np.arange(len(start))
     damping, diagonal = np.full(len(start), 1e-6), np.arange(start.shape[1])
-    for _ in range(num_steps):
+    for _ in range(_NUM_STEPS):
         now = found[active]
-        errors, jacobian_of = residuals(now, active)
-        jacobian, squares = jacobian_of(), np.sum(errors**2, axis=1)
+        errors = residuals(now, active)
+        nudged = residuals(now + _NUDGE * np.eye(len(diagonal))[:, None], active)
+        jacobian = (nudged - errors).swapaxes(0, 1) / _NUDGE
+        squares = np.sum(errors**2, axis=1)
         precision = (squares / errors.shape[1] + 1e-30)[:, None]
         curvature = jacobian @ jacobian.mT
         slope = (jacobian @ errors[..., None])[..., 0] + precision * now
@@ -35,10 +36,11 @@ def minimise(
         curvature[~is_sound] = 0
         curvature[:, diagonal, diagonal] = 1 + damping[active, None]
         step = np.linalg.solve(curvature, (slope / norms)[..., None])[..., 0] / norms
-        tried = move(now, -step)
+        step /= np.maximum(1, np.abs(step).max(axis=1, keepdims=True))
+        tried = np.clip(now - step, *bounds)
 
         before = squares + np.sum(precision * now**2, axis=1)
-        after = np.sum(residuals(tried, active)[0] ** 2, axis=1)
+        after = np.sum(residuals(tried, active) ** 2, axis=1)
         after += np.sum(precision * tried**2, axis=1)
         is_better = after < before
         found[active[is_better]] = tried[is_better]

@@ -1,0 +1,65 @@
+"""Gradients that warm-up asks for, at points of its own choosing."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+# Maps rows of positions to their log densities and gradients, both in float64.
+Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class Variables(NamedTuple):
+    """What the model tells of each coordinate. A bare density has only its pytree."""
+
+    labels: np.ndarray  # equal for the coordinates of one variable, and counted from 0
+    is_constrained: np.ndarray
+
+    @classmethod
+    def of(cls, leaves: Sequence) -> "Variables":
+        labels = np.repeat(np.arange(len(leaves)), [leaf.size for leaf in leaves])
+        return cls(labels, np.zeros(len(labels), bool))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.labels)[self.labels]
+
+
+class OverBudget(Exception):
+    """A search would cost more gradients than it can be expected to save."""
+
+
+class Probes:
+    """Access to the model between two blocks, which counts the gradients that it spends.
+
+    `precision` is the model's relative rounding. `capacity` is the number of couplings
+    that a map's array must have room for, and under a trace also the most.
+    """
+
+    def __init__(
+        self, evaluate: Evaluate, variables: Variables, precision: float, capacity: int = 0
+    ) -> None:
+        self._evaluate, self.variables, self.precision = evaluate, variables, precision
+        self.capacity, self.spent, self._limit = capacity, 0, np.inf
+
+    def allow(self, count: float) -> None:
+        self._limit = self.spent + count
+
+    def __call__(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`positions` may have several leading axes."""
+        rows = positions.reshape(-1, positions.shape[-1])
+        if not len(rows):
+            return positions[..., 0], positions
+        self.require(len(rows))
+        self.spent += len(rows)
+        values, gradients = self._evaluate(rows)
+        return values.reshape(positions.shape[:-1]), gradients.reshape(positions.shape)
+
+    def require(self, count: float) -> None:
+        if self.spent + count > self._limit:
+            raise OverBudget
+
+    @property
+    def nudge(self) -> float:
+        """The step of a finite difference, in a coordinate's own scale."""
+        return max(1e-4, 100 * self.precision**0.5)

@@ -1,0 +1,47 @@
+"""Learn the step size from which autoHMC's searches start."""
+
+import numpy as np
+
+from ..mcmc._step import Record
+from ._warmup import informs_step_size
+
+USUAL_ENERGY_RANGE = 0.5
+# Where a few steps suffice, a rejection costs more than one step more does. So the aim
+# falls with the number of steps, down to the least.
+_RANGE_PER_STEP, _LEAST_RANGE = 0.03, 0.09
+# The step settles over this many transitions after the kernel has changed.
+_SETTLING_TIME = 128
+
+
+def step_size_error(
+    record: Record, step_size: float, energy_range: float = USUAL_ENERGY_RANGE
+) -> float:
+    """The log of the factor by which the base step should change."""
+    statistics = record.statistics
+    # The energy error grows as the square of the step.
+    correction = np.clip(np.log(energy_range / statistics.energy_range) / 2, -1, 1)
+    errors = np.log(statistics.step_size / step_size) + correction
+    errors = errors[informs_step_size(record, False) & np.isfinite(errors)]
+    if not errors.size:
+        return 0.0
+    if abs(median := float(np.median(errors))) > 1:
+        return median
+    # A base step that is too large costs only abandoned trials, so a stay in a narrow
+    # region may pull it down less than a wide region pulls it up.
+    return float(np.clip(errors, -0.7, 1).mean())
+
+
+def learn_step_size(
+    record: Record, step_size: float, age: int, normal_duration: float | None
+) -> float:
+    """`age` counts the steps since the kernel last changed much.
+
+    `normal_duration` is that of a trajectory, if the target is nearly normal.
+    """
+    aim = USUAL_ENERGY_RANGE
+    if normal_duration is not None:
+        aim = np.clip(_RANGE_PER_STEP * normal_duration / step_size, _LEAST_RANGE, aim)
+    error = step_size_error(record, float(step_size), aim)
+    count = record.table[..., 0].size
+    gain = count / (count + 8) / (1 + age / _SETTLING_TIME)
+    return step_size * np.exp(error if abs(error) > 1 else gain * error)

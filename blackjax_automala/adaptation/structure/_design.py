@@ -1,0 +1,92 @@
+"""Choose the values of the parents at which to probe, all over their marginal posterior.
+
+The Laplace approximation gives that marginal, necks included, long before any chain could.
+Each round draws from a Student law that is fitted to the points so far by their importance.
+"""
+
+import jax
+import numpy as np
+
+from ._laplace import Laplace, Structure, approximate
+from .._probes import Probes
+
+_DEGREES = 6
+_ROUNDS_IF_EVEN, _MAX_ROUNDS = 4, 14
+_LEAST_EVENNESS = 0.5
+
+
+def reach(num_parents: int) -> float:
+    """A chain hardly ever falls this far below the top of the log marginal."""
+    return 10 + 1.5 * num_parents
+
+
+def explore(
+    probes: Probes,
+    structure: Structure,
+    parents: np.ndarray,
+    positions: np.ndarray,
+    num_points: int,
+    rng: np.random.Generator,
+) -> Laplace:
+    """`positions` are draws, from which the first round sets out."""
+    size, t = len(parents), positions[:, parents]
+    # The points follow a power of the marginal, so that they reach well into its tails.
+    power = 0.35 * size**0.25
+    batch = -(-num_points // _ROUNDS_IF_EVEN)
+    centre, root = t.mean(axis=0), _root(t - t.mean(axis=0), np.full(len(t), 1 / len(t))) / power**0.5
+    rounds, laws, starts = [], [], positions
+    rays, is_drawn, extended = np.zeros((0, size)), [], []
+    for _ in range(_MAX_ROUNDS):
+        laws.append((centre, root))
+        radii = np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (batch, 1)))
+        new = centre + radii * rng.standard_normal((batch, size)) @ root.T
+        new = np.vstack([new, rays])
+        is_drawn += [True] * batch + [False] * len(rays)
+        gaps = (new[:, None] - starts[:, parents]) / np.linalg.norm(root, axis=1)
+        nearest = starts[np.argmin(np.vecdot(gaps, gaps), axis=1)]
+        nearest[:, parents] = new
+        rounds.append(approximate(probes, structure, nearest))
+
+        heights = np.concatenate([each.log_marginal for each in rounds])
+        is_kept = heights > heights.max() - reach(size)
+        if np.isfinite(heights).sum() <= size + 1:
+            break
+        modes = np.hstack([each.modes for each in rounds]).T
+        starts, t = modes[is_kept], modes[:, parents]
+        proposal = np.logaddexp.reduce([_log_student(t, *law) for law in laws])
+        weights = np.exp((logs := power * heights - proposal) - logs.max())
+        # Go on outwards from each end of each axis, until the marginal has fallen off.
+        ends = np.unique([np.argmin(t[is_kept], axis=0), np.argmax(t[is_kept], axis=0)])
+        ends = np.setdiff1d(np.flatnonzero(is_kept)[ends], extended)
+        ends = ends[heights[ends] > heights.max() - 0.6 * reach(size)]
+        extended += ends.tolist()
+        rays = t[ends] + (t[ends] - t[np.argmax(heights)]) / 2
+        # Even weights show that no region of any mass was thinly covered.
+        drawn = weights[is_drawn] / weights[is_drawn].max()
+        is_even = drawn.sum() ** 2 > _LEAST_EVENNESS * num_points * np.sum(drawn**2)
+        if is_even and len(rays) < max(1, size // 2):
+            break
+        # Until then a few points would rule, so the best share one weight. Their spread
+        # about the old centre lets the next round reach further in their direction.
+        num_best = min(2 * size + 2, np.isfinite(heights).sum())
+        weights = np.minimum(weights, np.sort(weights)[-num_best])
+        weights /= weights.sum()
+        centre, root = weights @ t, _root(t - centre, weights)
+    if DEBUG: print("  rounds",len(rounds), weights.sum()**2/np.sum(weights**2), t[is_kept].min(0).round(1), t[is_kept].max(0).round(1))
+    whole = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *rounds)
+    return whole.where(is_kept)
+
+
+def _root(centred: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of the weighted covariance, with its correlations shrunk by the number of points."""
+    covariance = centred.T * weights @ centred
+    doubt = min(0.5, len(covariance) * np.sum(weights**2))
+    diagonal = np.diag(np.diag(covariance) + 1e-300)
+    return np.linalg.cholesky((1 - doubt) * covariance + doubt * diagonal)
+
+
+def _log_student(t: np.ndarray, centre: np.ndarray, root: np.ndarray) -> np.ndarray:
+    z = np.linalg.solve(root, (t - centre).T)
+    spread = np.log1p(np.sum(z * z, axis=0) / _DEGREES)
+    return -(_DEGREES + len(z)) / 2 * spread - np.log(np.diag(root)).sum()
+import os; DEBUG=os.environ.get("DEBUG")

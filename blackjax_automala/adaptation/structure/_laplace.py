@@ -1,0 +1,164 @@
+"""The normal approximation of the other coordinates, at many values of the parents."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ._factor import Cholesky, Matrix, factorise, solve
+from .._probes import Probes
+from ._sparsity import Forest
+
+_MAX_NEWTON_STEPS, _MAX_HALVINGS = 10, 6
+# In squared deviations for each coordinate: a step so short changes the curvature little.
+_SHORT_STEP = 0.003
+_MAX_SOLVER_STEPS = 25
+
+
+class Structure(NamedTuple):
+    """`groups` labels the members of the last level, if those meet each other after all.
+
+    That is so for two large crossed factors, whose exact factor would be full.
+    """
+
+    forest: Forest
+    scale: np.ndarray  # of each coordinate, roughly
+    groups: np.ndarray | None = None
+
+
+class Laplace(NamedTuple):
+    """The last axis of each array is the point."""
+
+    modes: np.ndarray  # with all coordinates, the parents too
+    slopes: Matrix
+    precisions: np.ndarray
+    log_marginal: np.ndarray  # minus infinity where no mode was found
+
+    def where(self, chosen: np.ndarray) -> "Laplace":
+        return jax.tree.map(lambda field: field[..., chosen], self)
+
+
+def approximate(probes: Probes, structure: Structure, starts: np.ndarray) -> Laplace:
+    """Take Newton's steps from each row of `starts`, with its parents fixed."""
+    forest, x = structure.forest, starts.copy()
+    members, count = forest.members, len(starts)
+    values, gradients = probes(x)
+    found = Laplace(
+        x.T,
+        [np.zeros((len(level), depth, count)) for depth, level in enumerate(forest.levels)],
+        np.ones((len(members), count)),
+        np.full(count, -np.inf),
+    )
+    active = np.flatnonzero(np.isfinite(values + gradients.sum(axis=1)))
+    for _ in range(_MAX_NEWTON_STEPS):
+        if not active.size:
+            break
+        factor, step = _newton(probes, structure, x[active], gradients[active])
+        promised = np.sum(step * gradients[active][:, members].T, axis=0)
+        before, left = values[active], np.flatnonzero(np.isfinite(promised))
+        for halvings in range(_MAX_HALVINGS):
+            tried = x[active[left]]
+            tried[:, members] += step.T[left] / 4**halvings
+            new_values, new_gradients = probes(tried)
+            rounding = 1e3 * probes.precision * (np.abs(before[left]) + 1)
+            is_better = new_values > before[left] - rounding
+            moved = active[left[is_better]]
+            x[moved], values[moved] = tried[is_better], new_values[is_better]
+            gradients[moved] = new_gradients[is_better]
+            if not (left := left[~is_better]).size:
+                break
+        is_lost = ~np.isfinite(promised)
+        is_lost[left] = True
+
+        # A step that leaves no gradient shows a normal, whose curvature is known by now.
+        remaining = np.sum(gradients[active][:, members].T ** 2 / factor.precisions, axis=0)
+        is_normal = remaining < np.minimum(1e-7 * promised, _SHORT_STEP)
+        is_done = is_normal | (promised < _SHORT_STEP * len(members))
+        done = active[is_done & factor.is_definite]
+        for rooms, new in zip(found.slopes, factor.slopes, strict=True):
+            rooms[..., active] = new
+        found.precisions[:, active] = factor.precisions
+        volume = np.log(found.precisions[:, done]).sum(axis=0) / 2
+        found.log_marginal[done] = np.nan_to_num(values[done] - volume, nan=-np.inf)
+        active = active[~is_done & ~is_lost]
+    return found
+
+
+def _newton(
+    probes: Probes, structure: Structure, x: np.ndarray, gradients: np.ndarray
+) -> tuple[Cholesky, np.ndarray]:
+    """One probe for each depth gives the whole precision, since peers never meet."""
+    forest, members = structure.forest, structure.forest.members
+    scale = structure.scale[members, None]
+
+    def multiply(vectors: np.ndarray, some: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The precision times vectors with the axes (member, ..., point)."""
+        rows = np.moveaxis(vectors, 0, -1)
+        nudges = probes.nudge / (np.abs(rows / scale[:, 0]).max(-1, keepdims=True) + 1e-300)
+        shifts = np.zeros((*rows.shape[:-1], x.shape[1]))
+        shifts[..., members] = rows * nudges
+        changes = gradients[some] - probes(x[some] + shifts)[1]
+        return np.moveaxis(changes[..., members] / nudges, -1, 0)
+
+    def columns(groups: list[np.ndarray]) -> np.ndarray:
+        """For each group, the sum of its members' columns, each times its scale."""
+        vectors = np.zeros((len(members), len(groups), 1))
+        for index, places in enumerate(groups):
+            vectors[places, index] = scale[places]
+        return multiply(vectors)
+
+    levels, pull = forest.levels, gradients[:, members].T
+    if structure.groups is None:
+        sums = columns([level[:, -1] for level in levels])
+        matrix = [sums[level[:, -1], : level.shape[1]] / scale[level] for level in levels]
+        factor = factorise(forest, matrix)
+        return factor, solve(forest, factor, pull)
+
+    # The members of the last level are whitened one by one, given all that are above.
+    # But how they follow those is solved for with their couplings, which matter in sum.
+    count, last = len(levels) - 1, levels[-1][:, -1]
+    diagonal = np.zeros((len(last), len(x)))
+    for group in np.unique(structure.groups):
+        own = last[structure.groups == group]
+        diagonal[own - count] = columns([own])[own, 0] / scale[own]
+    top = columns([level[:, -1] for level in levels[:-1]]) / scale[:count]
+    sides = np.concatenate([top[count:], pull[count:, None]], axis=1)
+    solved = np.stack(
+        [_conjugate_gradients(multiply, np.abs(diagonal), b, count) for b in sides.swapaxes(0, 1)],
+        axis=1,
+    )
+    products = np.einsum("mip,mjp->ijp", top[count:], solved, optimize=True)
+    rest = top[:count] - products[:, :-1]
+    upper = Forest(members[:count], levels[:-1])
+    factor = factorise(upper, [rest[k, None, : k + 1] for k in range(count)])
+    step = solve(upper, factor, pull[:count] - products[:, -1])
+    step = np.vstack([step, solved[:, -1] - np.sum(solved[:, :-1] * step, axis=1)])
+    return Cholesky(
+        [*factor.slopes, -solved[:, :-1]],
+        np.vstack([factor.precisions, np.abs(diagonal)]),
+        factor.is_definite & np.all(diagonal > 0, axis=0),
+    ), step
+
+
+def _conjugate_gradients(
+    multiply: Callable, diagonal: np.ndarray, sides: np.ndarray, first: int
+) -> np.ndarray:
+    """Solve with the block of the precision from the member `first` on."""
+    result, residual = np.zeros_like(sides), sides.copy()
+    direction = residual / diagonal
+    size = np.sum(residual * direction, axis=0)
+    enough = 1e-6 * size
+    for _ in range(_MAX_SOLVER_STEPS):
+        if not (some := np.flatnonzero(size > enough)).size:
+            break
+        tried = direction[:, some]
+        product = multiply(np.pad(tried, ((first, 0), (0, 0))), some)[first:]
+        length = size[some] / np.sum(tried * product, axis=0)
+        result[:, some] += length * tried
+        residual[:, some] -= length * product
+        scaled = residual[:, some] / diagonal[:, some]
+        new_size = np.sum(residual[:, some] * scaled, axis=0)
+        direction[:, some] = scaled + new_size / size[some] * tried
+        size[some] = new_size
+    return result

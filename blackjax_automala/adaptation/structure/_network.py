@@ -1,0 +1,122 @@
+"""Fit many smooth functions of a few inputs with one layer of softplus units.
+
+Scales and shrinkage weights are ramps and steps along a few directions, which such units
+follow closely, and extend in a straight line beyond the last point.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...transforms._conditional import softplus
+
+_RIDGE = 1e-6
+_MAX_STEPS = 20
+# A mean square error, summed over all the outputs, that no chain would notice.
+_NEGLIGIBLE = 0.003
+_MAX_COMPONENTS = 24
+
+
+class Network(NamedTuple):
+    """The outputs are `(concatenate([t, units]) @ mixing + offsets) @ outputs`."""
+
+    weights: np.ndarray
+    biases: np.ndarray
+    mixing: np.ndarray
+    offsets: np.ndarray
+    outputs: np.ndarray
+
+
+def fit_network(
+    t: np.ndarray,
+    targets: np.ndarray,
+    importance: np.ndarray,
+    num_units: int,
+    rank: int,
+    rng: np.random.Generator,
+) -> Network:
+    """`t` is standardised. The first axis of each array is the point."""
+    root = np.sqrt(importance / importance.sum())[:, None]
+    inputs = np.column_stack([t, np.ones(len(t))])
+    mean = root[:, 0] ** 2 @ targets
+    targets = root * (targets - mean)
+    components = _components(targets)
+    directions = rng.standard_normal((t.shape[1], num_units))
+    directions /= np.linalg.norm(directions, axis=0)
+    anchors = t[rng.choice(len(t), num_units)]
+    hidden = 1.5 * np.vstack([directions, -np.vecdot(anchors, directions.T)])
+    hidden = _train(inputs, components[:, :_MAX_COMPONENTS], root, hidden)
+
+    # Of all that the units can express, keep the functions that matter most.
+    features = _features(inputs, hidden, root)[0]
+    projection = _projection(features, inputs.shape[1])
+    coefficients = projection @ components
+    _, sizes, kept = np.linalg.svd(features @ coefficients, full_matrices=False)
+    count = min(rank - 1, np.sum(sizes > 1e-6 * sizes[0] + 1e-9))
+    mixing = coefficients @ kept[:count].T / sizes[:count]
+    outputs = np.vstack([mean, (features @ mixing).T @ targets])
+    mixing, size = np.pad(mixing, ((0, 0), (1, 0))), t.shape[1]
+    mixing[size, 0] = 1
+    if DEBUG: print("  net", t.shape, targets.shape, "var", (targets**2).sum().round(2), "err", ((features@mixing[:,1:]@outputs[1:]-targets)**2).sum().round(4))
+    return Network(hidden[:-1], hidden[-1], np.delete(mixing, size, 0), mixing[size], outputs)
+
+
+def _components(targets: np.ndarray) -> np.ndarray:
+    """Principal components, the largest first, without those that are only rounding."""
+    if targets.shape[1] < len(targets):
+        values, vectors = np.linalg.eigh(targets.T @ targets)
+        components = targets @ vectors
+    else:
+        values, vectors = np.linalg.eigh(targets @ targets.T)
+        components = vectors * np.sqrt(np.abs(values))
+    return components[:, ::-1][:, : max(1, np.sum(values > 1e-12 * values[-1]))]
+
+
+def _train(
+    inputs: np.ndarray, targets: np.ndarray, root: np.ndarray, hidden: np.ndarray
+) -> np.ndarray:
+    """Levenberg and Marquardt's method on the units, with the outputs projected out."""
+
+    def fit(hidden: np.ndarray) -> tuple:
+        features, slopes = _features(inputs, hidden, root)
+        projection = _projection(features, inputs.shape[1])
+        coefficients = projection @ targets
+        errors = targets - features @ coefficients
+        own = coefficients[inputs.shape[1] :]
+        loss = np.vdot(errors, errors) + _RIDGE * np.vdot(own, own)
+        return loss, errors, own, slopes, features, projection
+
+    now, damping = fit(hidden), 1e-3
+    for _ in range(_MAX_STEPS):
+        loss, errors, own, slopes, features, projection = now
+        if loss < _NEGLIGIBLE:
+            break
+        moves = (inputs[:, :, None] * slopes[:, None]).reshape(len(inputs), -1)
+        moves -= features @ (projection @ moves)
+        own = np.tile(own, (inputs.shape[1], 1))
+        curvature = (moves.T @ moves) * (own @ own.T)
+        slope = np.vecdot(moves.T @ errors, own)
+        for _ in range(4):
+            ridge = damping * np.trace(curvature) / len(slope) + 1e-3 * loss
+            step = np.linalg.solve(curvature + ridge * np.eye(len(slope)), slope)
+            if (tried := fit(hidden + step.reshape(hidden.shape)))[0] < loss:
+                now, hidden, damping = tried, hidden + step.reshape(hidden.shape), damping / 5
+                break
+            damping *= 10
+        if now[0] > 0.99 * loss:
+            break
+    return hidden
+
+
+def _features(
+    inputs: np.ndarray, hidden: np.ndarray, root: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    units, slopes = softplus(inputs @ hidden)
+    return root * np.hstack([inputs, units]), root * slopes
+
+
+def _projection(features: np.ndarray, num_linear: int) -> np.ndarray:
+    """The ridge spares the linear terms, so that a straight line is fitted exactly."""
+    ridge = np.where(np.arange(features.shape[1]) < num_linear, 1e-14, _RIDGE)
+    return np.linalg.solve(features.T @ features + np.diag(ridge), features.T)
+import os; DEBUG=os.environ.get("DEBUG")

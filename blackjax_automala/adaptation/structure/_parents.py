@@ -1,0 +1,59 @@
+"""Choose the few coordinates that, once fixed, leave the others nearly normal."""
+
+import numpy as np
+
+from ...transforms._conditional import MAX_PARENTS
+from .._history import Draws
+from .._probes import Probes
+
+# A longer variable holds effects or states, even if they are constrained.
+_LONGEST_PARENT = 10
+_NUM_POINTS = 6
+_STEP = 0.25
+# The change in the others' log precisions, in all, that makes a coordinate a parent.
+_LEAST_EFFECT = 0.5
+
+
+def choose_parents(
+    probes: Probes,
+    draws: Draws,
+    misfit: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Take the declared scales, and then each coordinate that still bends the rest."""
+    variables = probes.variables
+    is_small = (variables.sizes <= _LONGEST_PARENT) | (variables.labels.max() == 0)
+    is_declared = variables.is_constrained & (variables.sizes <= _LONGEST_PARENT)
+    is_parent = np.zeros(len(misfit), bool)
+    effects = _effects(probes, draws, is_parent, rng)
+    ranked, least = np.argsort(-effects), max(_LEAST_EFFECT, effects.max() / 10)
+    if is_declared.any():
+        is_parent[ranked[is_declared[ranked]][: min(MAX_PARENTS, len(misfit) - 1)]] = True
+        # Beside declared scales, an intercept also bends the rest, but is better whitened.
+        least = max(least, effects[is_parent].max() / 2)
+    while is_parent.sum() < min(MAX_PARENTS, len(misfit) - 1):
+        if is_parent.any():
+            effects = _effects(probes, draws, is_parent, rng)
+            least = max(least, 4 * np.median(effects[~is_parent]))
+        is_open = is_small & (misfit > 1.1) & (effects > least)
+        if not is_open.any():
+            break
+        is_parent[np.argmax(effects * is_open)] = True
+    return np.flatnonzero(is_parent)
+
+
+def _effects(
+    probes: Probes, draws: Draws, is_fixed: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """How much the curvature changes as each coordinate ranges over its posterior.
+
+    A second difference of the gradient, along a random direction, shows all at once.
+    """
+    spreads = draws.positions.std(axis=0)
+    widths = np.fmin(1 / np.abs(draws.gradients).mean(axis=0), spreads) * ~is_fixed
+    x, gradients = draws.at_most(_NUM_POINTS)[:2]
+    steps = _STEP * widths * rng.choice([-1, 1], x.shape)
+    moved = probes(np.stack([x + steps, x - steps]))[1]
+    third = np.nan_to_num((moved.sum(axis=0) - 2 * gradients) / _STEP**2, posinf=0, neginf=0)
+    return np.median(np.abs(third), axis=0) * spreads * ~is_fixed
+import os; DEBUG=os.environ.get("DEBUG")

@@ -1,0 +1,86 @@
+"""Fit the map for a vector whose elements each have a scale of their own."""
+
+import numpy as np
+
+from ...transforms._shrinkage import Shrinkage, moments
+from .._history import Draws
+from ._least_squares import minimise
+
+_LEAST_CHILDREN = 4
+_LEAST_CORRELATION = 0.3
+# Of the log precision on the log of a deviation or a variance, centred or not.
+_SLOPES = -2.0, -1.0, 1.0, 2.0
+_NUM_TRIED = 12  # children on which the slope is chosen
+
+
+def find_shrinkage(draws: Draws) -> Shrinkage | None:
+    """A scale that multiplies one child feels a force of the child times its gradient."""
+    x, g = draws.where(~draws.is_held_out)[:2]
+    if x.shape[1] < 2 * _LEAST_CHILDREN or (pairs := _pairs(x * g, g)) is None:
+        return None
+    children, own = pairs
+    total = g[:, own].sum(axis=1, keepdims=True)
+    correlations = (_standardised(total).T @ _standardised(g))[0]
+    correlations[np.r_[children, own]] = 0
+    shared, ratio = np.argmax(np.abs(correlations)), 0.0
+    if abs(correlations[shared]) > 2 * _LEAST_CORRELATION:
+        size = np.abs(g[:, shared] - g[:, shared].mean()).mean() / np.abs(total - total.mean()).mean()
+        ratio = np.sign(correlations[shared]) * 2 ** np.round(np.log2(size))
+
+    lines = (x[:, own] + ratio * x[:, shared, None]).T
+    x, g = x[:, children].T, g[:, children].T
+    some = slice(None, None, -(-len(children) // _NUM_TRIED))
+    slope = min(_SLOPES, key=lambda s: _fit(s * lines[some], x[some], g[some])[1])
+    level, floor, pulls = _fit(slope * lines, x, g)[0]
+    part = Shrinkage.identity(draws.positions.shape[1])
+    part.parents[0, children], part.parents[1, children] = own, shared
+    part.slopes[:, children] = [[slope], [slope * ratio]]
+    part.level[children], part.floor[children], part.pulls[:, children] = level, floor, pulls
+    return part
+
+
+def _pairs(works: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Two vectors that are paired element by element lie a constant distance apart."""
+    works, g, size = _standardised(works), _standardised(g), g.shape[1]
+    spectra = np.fft.rfft(works, 2 * size).conj() * np.fft.rfft(g, 2 * size)
+    sums = np.fft.irfft(spectra.sum(axis=0))
+    lags = np.fft.fftfreq(2 * size, 1 / (2 * size)).round().astype(int)
+    best = np.argmax(np.abs(sums) * (np.abs(lags) >= _LEAST_CHILDREN))
+    lag = lags[best]
+    children = np.arange(max(0, -lag), min(size, size - lag))
+    correlations = np.sign(sums[best]) * np.vecdot(works[:, children].T, g[:, children + lag].T)
+    clear = children[correlations > _LEAST_CORRELATION]
+    if len(clear) < _LEAST_CHILDREN or not np.ptp(clear) < min(abs(lag), 2 * len(clear)):
+        return None
+    children = np.arange(clear[0], clear[-1] + 1)
+    return children, children + lag
+
+
+def _standardised(rows: np.ndarray) -> np.ndarray:
+    """Columns of unit length, in which far values count for little."""
+    rows = rows - rows.mean(axis=0)
+    rows = np.tanh(rows / np.abs(rows).mean(axis=0) / 2)
+    rows -= rows.mean(axis=0)
+    return np.nan_to_num(rows / np.linalg.norm(rows, axis=0))
+
+
+def _fit(lines: np.ndarray, x: np.ndarray, g: np.ndarray) -> tuple[tuple, float]:
+    """Minimise each child's Fisher divergence from a standard normal."""
+    unit = np.abs(x).mean(axis=1)
+    is_high = lines >= np.quantile(lines, 2 / 3, axis=1, keepdims=True)
+    levels = np.log(np.abs(g / x) + 1e-300) - lines
+    level = np.array([np.median(row[chosen]) for row, chosen in zip(levels, is_high, strict=True)])
+
+    def decode(found: np.ndarray, some: np.ndarray | slice) -> tuple:
+        shift, log_floor, first, second = np.moveaxis(found, -1, 0)
+        floor = np.exp(log_floor) / unit[some] ** 2
+        return level[some] + shift, floor, np.array([first * floor * unit[some], second])
+
+    def errors(found: np.ndarray, some: np.ndarray) -> np.ndarray:
+        own_level, floor, pulls = (field[..., None] for field in decode(found, some))
+        mean, scale, *_ = moments(own_level + lines[some], floor, pulls)
+        return (x[some] - mean) / scale + g[some] * scale
+
+    found = minimise(errors, np.zeros((len(x), 4)))
+    loss = np.nan_to_num(errors(found, np.arange(len(x))) ** 2, nan=np.inf).mean(axis=1)
+    return decode(found, slice(None)), float(np.median(loss))

@@ -1,0 +1,57 @@
+"""Fit a monotone map to each coordinate that is skewed or has heavy tails."""
+
+import numpy as np
+
+from ...transforms._tails import Tails
+from .._history import Draws
+from ._least_squares import minimise
+
+# Coordinates with less than this share of the worst misfit do not set the cost.
+_LEAST_SHARE = 0.05
+# A power below 1 would lighten the tails, and could lose one that was not yet seen.
+_BOUNDS = [-np.inf, -np.inf, 0, -2], [np.inf, np.inf, np.log(16), 2]
+
+
+def find_tails(draws: Draws, misfit: np.ndarray) -> Tails | None:
+    """Keep a coordinate's map if it brings held-out rows closer to a standard normal."""
+    x, gradients, is_held_out = draws.positions, draws.gradients, draws.is_held_out
+    chosen = np.flatnonzero(misfit - 1 > _LEAST_SHARE * (min(misfit.max(), 3) - 1))
+    if not chosen.size:
+        return None
+    low, centre, high = np.quantile(x[:, chosen], [0.16, 0.5, 0.84], axis=0)
+    unit = np.where(high > low, (high - low) / 2, 1)
+    z, g = ((x[:, chosen] - centre) / unit).T, (gradients[:, chosen] * unit).T
+    train = z[:, ~is_held_out], g[:, ~is_held_out]
+
+    def residuals(parameters: np.ndarray, some: np.ndarray) -> np.ndarray:
+        return _errors(parameters, train[0][some], train[1][some])
+
+    start = np.zeros((len(chosen), 4))
+    start[:, 2] = 0.2
+    found = minimise(residuals, start, _BOUNDS)
+    z, g = z[:, is_held_out], g[:, is_held_out]
+    scale = np.sqrt(train[0].std(axis=1) / train[1].std(axis=1))[:, None]
+    plain = np.var(z / scale + g * scale, axis=1)
+    is_kept = np.mean(_errors(found, z, g) ** 2, axis=1) < 0.7 * plain
+    if not is_kept.any():
+        return None
+    tails = _as_tails(found)
+    tails = tails._replace(centre=centre + unit * tails.centre, unit=unit * tails.unit)
+    whole = np.zeros((len(tails), x.shape[1]))
+    whole[:, chosen[is_kept]] = np.array(tails)[:, is_kept]
+    return Tails(*whole)
+
+
+def _as_tails(parameters: np.ndarray) -> Tails:
+    centre, log_unit, log_power, skew = np.moveaxis(parameters, -1, 0)
+    return Tails(centre, np.exp(log_unit), np.exp(log_power), skew)
+
+
+def _errors(parameters: np.ndarray, z: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """`u` plus its gradient, which is zero on a standard normal."""
+    centre, unit, power, skew = _as_tails(parameters[..., None, :])
+    sinh = (z - centre) / unit
+    cosh = np.sqrt(1 + sinh**2)
+    rising = np.exp((np.sign(sinh) * np.log(np.abs(sinh) + cosh) - skew) / power)
+    ratio, root = (rising - 1 / rising) / 2, (rising + 1 / rising) / 2
+    return power * ratio + (g * unit * cosh + sinh / cosh - ratio / power / root) / root

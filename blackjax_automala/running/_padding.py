@@ -1,0 +1,49 @@
+"""Lengthen a position with coordinates that never move, so that models share a program.
+
+They get no momentum and feel no force, and nothing outside the program sees them.
+"""
+
+import jax
+import numpy as np
+
+from ..adaptation._metric import MAX_DENSE_SIZE
+from ..mcmc._position import FlatState
+from ..mcmc._recipe import Tuning
+from ..transforms import _sequence
+
+_SHORT_LENGTHS = 32, 64, MAX_DENSE_SIZE, 128, 256, 512, 1024
+
+
+def padded_length(size: int) -> int:
+    return next((n for n in _SHORT_LENGTHS if n >= size), None) or _sequence.round_up(size)
+
+
+def pad(rows: np.ndarray, length: int, axes: tuple = (-1,), fill: float = 0) -> np.ndarray:
+    shape = list(rows.shape)
+    for axis in axes:
+        shape[axis] = length
+    whole = np.full(shape, fill, rows.dtype)
+    whole[tuple(map(slice, rows.shape))] = rows
+    return whole
+
+
+def pad_states(states: FlatState, length: int) -> FlatState:
+    return jax.tree.map(lambda rows: rows if rows.ndim == 1 else pad(rows, length), states)
+
+
+def pad_tuning(tuning: Tuning, length: int, reparameterization: np.ndarray) -> Tuning:
+    factor = tuning.factor
+    factor = factor._replace(scale=pad(factor.scale, length, fill=1))
+    if factor.dense is not None:
+        factor = factor._replace(dense=pad(factor.dense, length, (-2, -1)))
+    if factor.basis is not None:
+        factor = factor._replace(basis=pad(factor.basis, length, (-2,)))
+    return tuning._replace(factor=factor, reparameterization=reparameterization)
+
+
+def pad_map(array: np.ndarray | None, size: int, length: int) -> np.ndarray:
+    """No map becomes one that changes nothing, so that learning one compiles nothing."""
+    if array is not None and array.ndim == 3:  # a table of release 0.2
+        return pad(array, length, (-2,))
+    change = () if array is None else _sequence.unpack(array[0], size)
+    return _sequence.pack(change, length, _sequence.usual_capacity(length))[None]

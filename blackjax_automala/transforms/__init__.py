@@ -1,0 +1,1 @@
+"""Changes of variables, from the coordinates `u` of a chain to the user's `x`."""

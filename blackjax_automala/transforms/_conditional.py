@@ -1,0 +1,167 @@
+"""Whiten the coordinates that are nearly normal given a few parents, such as scales.
+
+With `t` the parents, which the map leaves as they are,
+
+    z = exp(log_scales(t)) * (u + means(t) + couplings(t) u)
+    x = origin + z + carried z
+
+`couplings` and `carried` are sparse, and lead from each coordinate to deeper ones alone.
+So both steps are triangular, and the Jacobian is the product of the scales. The constant
+second step adds the mean of a centred effect's prior, exactly, however narrow that is.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._arrays import computed_once, matmul, namespace, varying_like
+from ._part import LOG_LIMIT, add_at, take
+
+MAX_PARENTS = 12
+NUM_UNITS = 48
+
+
+def rank_for(size: int) -> int:
+    """A larger model pins its parents down, so that fewer functions of them are needed."""
+    return 40 if size <= 128 else 20 if size <= 1024 else 10
+
+
+def most_couplings(size: int) -> int:
+    """This keeps the cost of the map linear in the dimension."""
+    return min(size * size // 2, max(2048, 32 * size))
+
+
+class Conditional(NamedTuple):
+    """The functions of `t` are the outputs of a network with one layer of softplus units.
+
+    `outputs` has columns for the log scales, the means and the couplings, in that order.
+    """
+
+    parents: Any
+    centre: Any
+    weights: Any  # axes (parent, unit)
+    biases: Any
+    mixing: Any  # from the parents and the units to a few shared functions
+    offsets: Any
+    outputs: Any
+    rows: Any
+    columns: Any
+    carried: Any
+    origin: Any
+    depths: Any  # from 1, and 0 for a coordinate that is left as it is
+
+    @classmethod
+    def identity(cls, size: int, capacity: int) -> "Conditional":
+        rank, places = rank_for(size), np.arange(capacity, dtype=np.int32) % size
+        return cls(
+            parents=np.zeros(MAX_PARENTS, np.int32),
+            centre=np.zeros(MAX_PARENTS),
+            weights=np.zeros((MAX_PARENTS, NUM_UNITS)),
+            biases=np.zeros(NUM_UNITS),
+            mixing=np.zeros((MAX_PARENTS + NUM_UNITS, rank)),
+            offsets=np.zeros(rank),
+            outputs=np.zeros((rank, 2 * size + capacity)),
+            rows=places,
+            columns=places.copy(),
+            carried=np.zeros(capacity),
+            origin=np.zeros(size),
+            depths=np.zeros(size, np.int32),
+        )
+
+    @property
+    def is_used(self) -> Any:
+        return (self.depths > 0).any()
+
+    @property
+    def used_parents(self) -> Any:
+        is_read = (self.weights != 0).any(axis=1) | (self.mixing[:MAX_PARENTS] != 0).any(1)
+        return self.parents[is_read]
+
+    def powers(self) -> np.ndarray:
+        """The derivative of each log scale by each parent, at the parents' centre."""
+        count, slopes = len(self.used_parents), softplus(self.biases)[1]
+        shared = self.mixing[:count] + self.weights[:count] * slopes @ self.mixing[MAX_PARENTS:]
+        return shared @ self.outputs[:, : len(self.origin)]
+
+    def widened(self, size: int) -> "Conditional":
+        """Move the columns of `outputs` to where a longer position has them."""
+        own = len(self.origin)
+        gaps = np.repeat([own, 2 * own], size - own)
+        return self._replace(outputs=np.insert(self.outputs, gaps, 0, axis=1))
+
+    def is_valid(self) -> Any:
+        xp, size = namespace(self), len(self.origin)
+        has_effect = (self.outputs != 0).any(axis=0)
+        is_moved = has_effect[:size] | has_effect[size : 2 * size] | (self.origin != 0)
+        is_linked = has_effect[2 * size :] | (self.carried != 0)
+        is_deeper = self.depths[self.rows] > xp.maximum(self.depths[self.columns], 0)
+        is_read = (self.weights != 0).any(axis=1) | (self.mixing[:MAX_PARENTS] != 0).any(1)
+        return (
+            (is_deeper | ~is_linked).all()
+            & ((self.depths > 0) | ~is_moved).all()
+            & ((self.depths[self.parents] == 0) | ~is_read).all()
+        )
+
+    def forward(self, u: Any) -> tuple[Any, Any, Any]:
+        xp = namespace(self, u)
+        slopes, log_scales, means, couplings = self._functions(u)
+        scales, sources = xp.exp(log_scales), take(u, self.columns)
+        z = scales * add_at(u + means, self.rows, couplings * sources)
+        x = add_at(self.origin + z, self.rows, self.carried * take(z, self.columns))
+        is_free = xp.abs(log_scales) < LOG_LIMIT
+        saved = slopes, scales, is_free, couplings, sources, z
+        return x, xp.sum(log_scales, axis=-1), saved
+
+    def backward(self, saved: Any, gradient: Any) -> Any:
+        xp = namespace(self, gradient)
+        slopes, scales, is_free, couplings, sources, z = saved
+        by_z = add_at(gradient, self.columns, self.carried * take(gradient, self.rows))
+        by_means = by_z * scales
+        by_rows = take(by_means, self.rows)
+        by_outputs = [xp.where(is_free, by_z * z + 1, 0), by_means, by_rows * sources]
+        by_outputs = xp.concatenate(computed_once(by_outputs), axis=-1)
+        by_shared = matmul(self.outputs, by_outputs.T)
+        by_features = matmul(self.mixing, by_shared).T
+        by_units = by_features[..., MAX_PARENTS:] * slopes
+        by_parents = by_features[..., :MAX_PARENTS] + matmul(self.weights, by_units.T).T
+        by_u = add_at(by_means, self.columns, couplings * by_rows)
+        return add_at(by_u, self.parents, by_parents)
+
+    def inverse(self, x: Any) -> Any:
+        _, log_scales, means, couplings = self._functions(x)
+        z = self._solve(self.carried, x - self.origin)
+        return self._solve(couplings, z * namespace(z).exp(-log_scales) - means)
+
+    def _functions(self, position: Any) -> tuple[Any, Any, Any, Any]:
+        xp, size = namespace(self, position), len(self.origin)
+        t = take(position, self.parents) - self.centre
+        units, slopes = softplus(matmul(t, self.weights) + self.biases)
+        shared = matmul(xp.concatenate([t, units], axis=-1), self.mixing) + self.offsets
+        values = matmul(shared, self.outputs)
+        log_scales, means, couplings = xp.split(values, [size, 2 * size], axis=-1)
+        return slopes, xp.clip(log_scales, -LOG_LIMIT, LOG_LIMIT), means, couplings
+
+    def _solve(self, entries: Any, sides: Any) -> Any:
+        """Solve `v + entries v = sides`, one depth at a time."""
+        if namespace(self, sides) is not np:
+            return jax.lax.fori_loop(
+                1,
+                self.depths.max(),
+                lambda _, v: add_at(sides, self.rows, -entries * take(v, self.columns)),
+                varying_like(sides, self),
+            )
+        depths = self.depths[self.rows] * (self.rows != self.columns)
+        for depth in range(2, self.depths.max() + 1):
+            some = np.flatnonzero(depths == depth)
+            terms = take(entries, some) * take(sides, self.columns[some])
+            sides = add_at(sides, self.rows[some], -terms)
+        return sides
+
+
+def softplus(inputs: Any) -> tuple[Any, Any]:
+    """Give `log(1 + exp(inputs))` and its derivative."""
+    xp = namespace(inputs)
+    small = xp.exp(-xp.abs(inputs))
+    slopes = xp.where(inputs > 0, 1, small) / (1 + small)
+    return xp.maximum(inputs, 0) + xp.log(1 + small), slopes

@@ -1,0 +1,72 @@
+"""Rescale each coordinate by a parent of its own, as under a horseshoe prior."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import namespace
+from ._part import LOG_LIMIT, add_at, take
+
+
+class Shrinkage(NamedTuple):
+    """A child's precision is `w + floor`, with `log w` linear in its two parents.
+
+    Its mean is `(pulls[0] + pulls[1] sqrt(w))` over that precision. The first pull is the
+    data's on a centred child, and the second is theirs on a non-centred one. A coordinate
+    whose `floor` is 0 is left as it is.
+    """
+
+    parents: Any  # axes (own or shared parent, coordinate), as for `slopes`
+    slopes: Any
+    level: Any
+    floor: Any
+    pulls: Any
+
+    @classmethod
+    def identity(cls, size: int, capacity: int = 0) -> "Shrinkage":
+        parents = np.tile(np.arange(size, dtype=np.int32), (2, 1))
+        pairs = np.zeros((2, 2, size))
+        return cls(parents, pairs[0], np.zeros(size), np.zeros(size), pairs[1])
+
+    @property
+    def is_used(self) -> Any:
+        return (self.floor > 0).any()
+
+    def is_valid(self) -> Any:
+        is_child = self.floor > 0
+        return ~(is_child & is_child[self.parents] & (self.slopes != 0)).any()
+
+    def forward(self, u: Any) -> tuple[Any, Any, Any]:
+        xp = namespace(self, u)
+        mean, scale, share, mean_slope = self._moments(u)
+        saved = scale, mean_slope - share * scale * u / 2, share
+        return mean + scale * u, xp.sum(xp.log(scale), axis=-1), saved
+
+    def backward(self, saved: Any, gradient: Any) -> Any:
+        scale, slope, share = saved
+        by_line = (gradient * slope - share / 2)[..., None, :]
+        return add_at(gradient * scale, self.parents, self.slopes * by_line)
+
+    def inverse(self, x: Any) -> Any:
+        mean, scale, *_ = self._moments(x)
+        return (x - mean) / scale
+
+    def _moments(self, position: Any) -> tuple[Any, ...]:
+        parents = take(position, self.parents) * self.slopes
+        return moments(self.level + parents.sum(axis=-2), self.floor, self.pulls)
+
+
+def moments(line: Any, floor: Any, pulls: Any) -> tuple[Any, ...]:
+    """The mean and the scale; and the derivatives of the log precision and the mean."""
+    xp, is_child = namespace(line), floor > 0
+    root = xp.exp(xp.clip(line, -LOG_LIMIT, LOG_LIMIT) / 2)
+    variance = 1 / (root**2 + floor)
+    mean, share = (pulls[0] + pulls[1] * root) * variance, root**2 * variance
+    mean_slope = pulls[1] * root * variance / 2 - share * mean
+    is_free = is_child & (xp.abs(line) < LOG_LIMIT)
+    return (
+        xp.where(is_child, mean, 0),
+        xp.where(is_child, xp.sqrt(variance), 1),
+        xp.where(is_free, share, 0),
+        xp.where(is_free, mean_slope, 0),
+    )
