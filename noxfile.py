@@ -52,7 +52,11 @@ def lowest(session: nox.Session) -> None:
 @nox.session
 def validate(session: nox.Session) -> None:
     """Run the validation suite. --walnuts installs that optional peer first."""
-    _install(session, "[stan]", "validate", "peers")
+    has_libraries = {"libraries", "standard", "paper"} & {
+        x.rpartition("=")[2] for x in session.posargs
+    }
+    extras = (EXTRAS, "formulas") if has_libraries else ("[stan]",)
+    _install(session, *extras, "validate", "peers")
     if "--walnuts" in session.posargs:
         session.install("walnutpie", "numba")
     arguments = [argument for argument in session.posargs if argument != "--walnuts"]

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
 from ._extras import import_extra
 from .adaptation._algorithm import Chain, advance, start_chain
 from .adaptation._autohmc import AutoHMCScheme
 from .adaptation._probes import Variables
 from .adaptation._schedule import build_schedule
-from ._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
 from .mcmc._autohmc import AutoHMCRecipe
 from .mcmc._differentiation import forward_mode
 from .mcmc._position import as_floating, check_finite, flatten_model
@@ -125,7 +125,9 @@ class AutoHMC(_infer.mcmc.MCMCKernel):
         self._sample_fn = self._step_all if is_batch else self._step_one
         logdensity_fn = self._logdensity_fn(model_args, model_kwargs)
 
-        if self.model is not None and is_concrete((init_params, model_args, model_kwargs)):
+        if self.model is not None and is_concrete(
+            (init_params, model_args, model_kwargs)
+        ):
             first = jax.tree.map(lambda x: x[0] if is_batch else x, init_params)
             check_indices(logdensity_fn, first)
 

@@ -7,10 +7,10 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
+from ._arrays import LogDensityFn, PyTree
 from .adaptation._autohmc import AutoHMCScheme
 from .adaptation._automala import AutoMALAScheme
 from .adaptation._warmup import Scheme
-from ._arrays import LogDensityFn, PyTree
 from .mcmc._autohmc import AutoHMCRecipe
 from .mcmc._automala import AutoMALARecipe
 from .models._model import Model

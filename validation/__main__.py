@@ -42,6 +42,10 @@ def main(argv: list[str] | None = None) -> int:
     results.save(document, folder)
     page = report.html(document, _save_figures(findings, folder / "figures"))
     cells.write_atomically(folder / "report.html", page)
+    print(
+        report.tables(document, options.experiments),
+        end="\n" * bool(options.experiments),
+    )
     print(f"{report.summary(document)}\nReport: {folder / 'report.html'}")
     print(f"Every verdict: nox -s validate -- --show {folder / 'results.json'}")
     return int(results.has_failed(document))

@@ -14,13 +14,23 @@ import warnings
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
 
 import blackjax_automala
 
-from .measurements import chains, defaults, evidence, kernel, stan_peers, walnuts
+from .measurements import (
+    chains,
+    defaults,
+    evidence,
+    kernel,
+    library_peers,
+    our_runs,
+    stan_peers,
+    walnuts,
+)
 from .samplers import load_factory
 from .targets.data import Unavailable
 
@@ -35,6 +45,9 @@ _MEASUREMENTS: dict[str, Any] = {
     "path": kernel.path,
     "walnuts": walnuts.walnuts,
     "stan_peer": stan_peers.stan_peer,
+    "library_peer": library_peers.library_peer,
+    "ours_on_program": our_runs.ours_on_program,
+    "ours_on_library": our_runs.ours_on_library,
     "at_defaults": defaults.at_defaults,
     "tempered": evidence.tempered,
     "smc": evidence.smc,
@@ -150,7 +163,8 @@ def measure(cell: Cell, origin: dict[str, Any], folder: Path) -> dict[str, Any]:
     began = time.perf_counter()
     try:
         # What a sampler warns of is a finding, and the results show it.
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), mock.patch.dict(os.environ):
+            os.environ.pop("XLA_FLAGS" if "cap" in record["settings"] else "", None)
             result = _MEASUREMENTS[cell.measurement](seed, **json.loads(cell.settings))
     except Unavailable as error:
         return record | {"status": "skipped", "reason": str(error)}

@@ -18,9 +18,18 @@ from blackjax_automala import (
     autohmc,
     automala,
 )
-from blackjax_automala.mcmc._reparameterization import from_table, pull
+from blackjax_automala.mcmc._autohmc import AutoHMCRecipe
+from blackjax_automala.mcmc._metric import factorise
+from blackjax_automala.mcmc._position import flatten_state
+from blackjax_automala.mcmc._recipe import Tuning
+from blackjax_automala.mcmc._reparameterized import to_chain
+from blackjax_automala.mcmc._step import Phase
+from blackjax_automala.mcmc._tracing import trace_density
+from blackjax_automala.running._block import LocalKernel, advance_chains
+from blackjax_automala.running._noise import Rows
+from blackjax_automala.transforms._sequence import pull, unpack
 
-from .changes import random_change
+from .changes import KINDS, random_change
 from .samplers import SAMPLERS, load_factory
 
 DIMENSION = 3
@@ -30,9 +39,40 @@ _LOW_RANK = LowRankInverseMassMatrix(
     np.sqrt(_DIAGONAL), np.array([[0.6], [0.0], [0.8]]), np.array([3.0])
 )
 _LOCAL = np.array([np.zeros(7), [0, 0, 0.4, 0, 0, -2, 1], [0, 0, -0.2, 0, 0.3, -1, 1]])
-_BAD_CHANGE = random_change(np.random.default_rng(0), DIMENSION, 0.2)
+_BAD_CHANGES = {
+    kind: random_change(np.random.default_rng(0), DIMENSION, 0.2, [kind])
+    for kind in KINDS
+}
 _mala = partial(automala, inverse_mass_matrix=_DIAGONAL)
 _hmc = partial(autohmc, step_size=0.5, num_integration_steps=3)
+
+
+def _as_in_sample(
+    array: Any, is_vectorised: bool, logdensity: Callable
+) -> SamplingAlgorithm:
+    """One transition through the program that `sample` compiles."""
+    density, data = trace_density(logdensity, np.zeros(DIMENSION))
+    kernel, model = LocalKernel(AutoHMCRecipe(), density), density.model(data)
+    tuning = Tuning(0.5, factorise(_DIAGONAL), 3.0, reparameterization=array)
+    controls = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], (tuning, Phase()))
+    change = () if array is None else unpack(array, DIMENSION)
+
+    def step(key: Array, state: Any) -> tuple[Any, Any]:
+        first, second = jax.random.split(key)
+        noise = Rows(
+            jax.random.normal(first, (1, 1, DIMENSION)),
+            jax.random.uniform(second, (1, 1, 6)),
+        )
+        flat = jax.tree.map(
+            lambda leaf: leaf[None], to_chain(change, flatten_state(state))
+        )
+        moved = advance_chains(
+            kernel, is_vectorised, None, data, jnp.int32(1), flat, controls, noise
+        )[0]
+        return model.to_state(jax.tree.map(lambda rows: rows[0], moved)), None
+
+    return autohmc(logdensity)._replace(step=step)
+
 
 OURS: dict[str, Callable[..., SamplingAlgorithm]] = {
     "automala": _mala,
@@ -61,7 +101,14 @@ OURS: dict[str, Callable[..., SamplingAlgorithm]] = {
     "autohmc, exact on normals": partial(
         _hmc, inverse_mass_matrix=_DIAGONAL, step_size=1.2, frequency=1.0
     ),
-    "autohmc, bad change of variables": partial(_hmc, reparameterization=_BAD_CHANGE),
+    **{
+        f"autohmc, bad map: {kind}": partial(_hmc, reparameterization=array)
+        for kind, array in _BAD_CHANGES.items()
+    },
+    "autohmc, as sample drives it": partial(
+        _as_in_sample, _BAD_CHANGES["conditional"], False
+    ),
+    "autohmc, as sample drives its lanes": partial(_as_in_sample, None, True),
     "autohmc, long trajectories": partial(_hmc, long_probability=0.1),
     "autohmc, symmetric": partial(_hmc, criterion="symmetric"),
     "autohmc, asymmetric": partial(_hmc, criterion="asymmetric"),
@@ -108,22 +155,22 @@ def _wrong_momentum(logdensity: Callable) -> SamplingAlgorithm:
     return blackjax.gist_step_size(logdensity, metric, 1.0, criterion="asymmetric")
 
 
-def _without_jacobian(logdensity: Callable) -> SamplingAlgorithm:
+def _without_jacobian(kind: str, logdensity: Callable) -> SamplingAlgorithm:
     """The same change of variables, for a density from which its Jacobian cancels."""
-    change = jax.tree.map(jnp.asarray, from_table(_BAD_CHANGE))
+    change = unpack(_BAD_CHANGES[kind], DIMENSION)
 
     def less_volume(x: Array) -> Array:
         fixed = jax.lax.stop_gradient(x)
         return logdensity(x) - pull(change, fixed, fixed)[2]
 
-    return OURS["autohmc, bad change of variables"](less_volume)
+    return OURS[f"autohmc, bad map: {kind}"](less_volume)
 
 
 BROKEN: dict[str, Callable[..., SamplingAlgorithm]] = {
     "no reversibility check": partial(_with_one_test, _metropolis_alone),
     "no Metropolis test": partial(_with_one_test, _reversibility_alone),
     "momentum from the wrong metric": _wrong_momentum,
-    "no Jacobian": _without_jacobian,
+    **{f"no Jacobian: {kind}": partial(_without_jacobian, kind) for kind in KINDS},
 }
 
 

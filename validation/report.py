@@ -13,7 +13,9 @@ _GROUPS = {
     "Claims of the paper": ("reproduced", "not reproduced", "inconclusive"),
     "Not run": ("skipped",),
 }
-_QUICK = "For the whole corpus, and the claims that need long runs: --profile standard."
+_QUICK = (
+    "For all the real models, and the claims that need long runs: --profile standard."
+)
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto;
        padding: 0 1rem; color: #1c1c1c; background: #fff }
@@ -47,6 +49,17 @@ def summary(document: Document) -> str:
     lines += ["", *attention] if attention else []
     lines += ["", _QUICK] if document["profile"] == "quick" else []
     return "\n".join([*lines, _tally(document)])
+
+
+def tables(document: Document, names: list[str]) -> str:
+    """The first three tables of each experiment that is named, in Markdown."""
+    lines = []
+    for entry in document["experiments"]:
+        for table in entry["tables"][:3] if entry["name"] in names else ():
+            rows = [table["columns"], ["---"] * len(table["columns"]), *table["rows"]]
+            lines += ["", f"{entry['title']}. {table['title']}", ""]
+            lines += [f"| {' | '.join(map(_format, row))} |" for row in rows]
+    return "\n".join(lines)
 
 
 def verdicts(document: Document) -> str:

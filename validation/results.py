@@ -13,6 +13,8 @@ from .experiments import FAILED, SKIPPED, Experiment, Findings, Profile, Verdict
 
 FORMAT_VERSION = 1
 Document = dict[str, Any]
+# An experiment goes on without these, if what they need is missing.
+_OPTIONAL = "stan_peer", "library_peer", "ours_on_program", "ours_on_library"
 
 
 def analyse(
@@ -28,12 +30,16 @@ def analyse(
             notes[record["reason"]] = Verdict(
                 "WALNUTS as a peer", SKIPPED, record["reason"]
             )
+        elif record["status"] == "skipped" and cell.measurement in _OPTIONAL:
+            notes[record["reason"]] = Verdict(
+                experiment.title, SKIPPED, record["reason"]
+            )
         elif record["status"] == "skipped":
             return Findings([Verdict(experiment.title, SKIPPED, record["reason"])], [])
         else:
             reason = f"{cell.label}: {record['reason']}"
             return Findings([Verdict(experiment.title, FAILED, reason)], [])
-    findings = experiment.analyse(results)
+    findings = experiment.analyse(results) if results else Findings([], [])
     return findings._replace(verdicts=[*findings.verdicts, *notes.values()])
 
 

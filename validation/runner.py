@@ -18,8 +18,8 @@ Record = dict[str, Any]
 # Workers are replaced after this many cells, which bounds the memory that XLA keeps.
 _CELLS_PER_WORKER = 60
 _LINES_IN_A_LOG = 8
-# Lets XLA compile whole loops as one function. It speeds up every sampler on these small
-# targets, most of all on JAX 0.10.
+# Lets XLA compile whole loops as one function. It speeds up every sampler on small targets,
+# most of all on JAX 0.10. The calls that are timed on real models run without it.
 _XLA_FLAGS = (
     "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=4000000"
 )

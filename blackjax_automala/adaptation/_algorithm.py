@@ -9,8 +9,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..mcmc import _random, _step
-from ..mcmc._arguments import check_positive
 from .._arrays import (
     LogDensityFn,
     PyTree,
@@ -19,6 +17,8 @@ from .._arrays import (
     standard_promotion,
     varying_like,
 )
+from ..mcmc import _random, _step
+from ..mcmc._arguments import check_positive
 from ..mcmc._info import AutoMALAInfo
 from ..mcmc._metric import InverseMassMatrix, factorise
 from ..mcmc._position import (
@@ -29,8 +29,8 @@ from ..mcmc._position import (
     check_finite,
     warn_of_gradient,
 )
-from ..mcmc._tracing import Density, cached_jit, flatten, trace_density
 from ..mcmc._step import Phase, Record
+from ..mcmc._tracing import Density, cached_jit, flatten, trace_density
 from . import _warmup
 from ._probes import Variables
 from ._schedule import Schedule, build_schedule, count_steps, read_clock, round_lengths
@@ -173,7 +173,9 @@ def _run(
     def run_block(carry: tuple[Array, Chain]) -> tuple[Array, Chain]:
         step, chain = carry
         stop = read_clock(schedule, step, longest).block_end
-        return stop, advance(scheme, model, variables, schedule, rng_key, chain, step, stop)[0]
+        return stop, advance(
+            scheme, model, variables, schedule, rng_key, chain, step, stop
+        )[0]
 
     def tick(carry: tuple[Array, Chain], index: Array) -> tuple[tuple, None]:
         whole, part = jnp.divmod(schedule.round_ends[-1], _NUM_TICKS)
@@ -182,7 +184,9 @@ def _run(
 
     def observe(chain: Chain, step: Array) -> tuple[Chain, Any]:
         assert info_fn is not None
-        chain, info = advance(scheme, model, variables, schedule, rng_key, chain, step, step + 1)
+        chain, info = advance(
+            scheme, model, variables, schedule, rng_key, chain, step, step + 1
+        )
         tuned = AdaptationState(
             *map(parameters(chain).__getitem__, AdaptationState._fields)
         )

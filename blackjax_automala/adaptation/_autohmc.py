@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..mcmc import _local_scales
 from .._arrays import LogDensityFn, is_concrete, namespace, varying_like
+from ..mcmc import _local_scales
 from ..mcmc._autohmc import AutoHMCRecipe
 from ..mcmc._criteria import REFINEMENT_LIMITS
 from ..mcmc._metric import Factor, factorise, fit_to_position, is_blackjax, low_rank
@@ -71,7 +71,9 @@ class AutoHMCScheme:
         array = None
         if self.reparameterize and xp is not np:
             # A trace cannot gain a map later, so it starts with one that changes nothing.
-            array = xp.asarray(_sequence.pack((), size, _sequence.usual_capacity(size))[None], dtype)
+            array = xp.asarray(
+                _sequence.pack((), size, _sequence.usual_capacity(size))[None], dtype
+            )
         return Learner(
             Tuning(step_size + zeros, factor, zeros + 1, zeros, zeros, zeros, array),
             _history.empty(states),
@@ -80,7 +82,9 @@ class AutoHMCScheme:
             Shared.start(geometry, step_size),
         )
 
-    def adopt_earlier(self, learner: Learner, states: FlatState) -> tuple[Learner, FlatState]:
+    def adopt_earlier(
+        self, learner: Learner, states: FlatState
+    ) -> tuple[Learner, FlatState]:
         if self.earlier is None:
             return learner, states
         return adopt(self.earlier, learner, states, self.reparameterize)
@@ -97,19 +101,40 @@ class AutoHMCScheme:
         )
 
     def learn(
-        self, learner: Learner, states: FlatState, record: Record, clock: Clock, probes: Probes
+        self,
+        learner: Learner,
+        states: FlatState,
+        record: Record,
+        clock: Clock,
+        probes: Probes,
     ) -> tuple[Learner, FlatState]:
         options = Options(self.reparameterize, self.may_end_early)
         return _learning.learn(learner, states, record, clock, probes, options)
 
     def learn_in_trace(
-        self, learner: Learner, states: FlatState, record: Record, clock: Clock, model: FlatModel, variables: Variables
+        self,
+        learner: Learner,
+        states: FlatState,
+        record: Record,
+        clock: Clock,
+        model: FlatModel,
+        variables: Variables,
     ) -> tuple[Learner, FlatState, Any]:
-        size, narrowest = len(variables.labels), min(states.position.dtype, states.logdensity.dtype)
-        precision, capacity = float(np.finfo(narrowest).eps), _sequence.usual_capacity(size)
+        size, narrowest = (
+            len(variables.labels),
+            min(states.position.dtype, states.logdensity.dtype),
+        )
+        precision, capacity = (
+            float(np.finfo(narrowest).eps),
+            _sequence.usual_capacity(size),
+        )
 
         def on_host(
-            evaluate: Evaluate, learner: Learner, states: FlatState, record: Record, clock: Clock
+            evaluate: Evaluate,
+            learner: Learner,
+            states: FlatState,
+            record: Record,
+            clock: Clock,
         ) -> tuple[Learner, FlatState, int]:
             count = clock.block_end - clock.block_start
             record = Record(*(rows[:, :count] for rows in record))
@@ -123,8 +148,13 @@ class AutoHMCScheme:
                 states = states._replace(original=states)
             return learner, states, probes.spent
 
-        given, results = (learner, states, record, clock), (learner, states, clock.round)
-        found = call_host_with_model(on_host, model, states.position[0], results, *given)
+        given, results = (
+            (learner, states, record, clock),
+            (learner, states, clock.round),
+        )
+        found = call_host_with_model(
+            on_host, model, states.position[0], results, *given
+        )
         return varying_like(found, given)
 
     def is_finished(self, learner: Learner) -> bool:
@@ -166,7 +196,9 @@ class AutoHMCScheme:
 
 def _simplified(metric: Any) -> Any:
     """Give a large metric as a vector, if it is known to have no correlations."""
-    is_low_rank = is_blackjax(metric, "LowRankInverseMassMatrix") and is_concrete(metric)
+    is_low_rank = is_blackjax(metric, "LowRankInverseMassMatrix") and is_concrete(
+        metric
+    )
     is_large = is_low_rank and len(metric.sigma) > _MAX_SIZE_ALWAYS_LOW_RANK
     return metric.sigma**2 if is_large and np.all(metric.lam == 1) else metric
 

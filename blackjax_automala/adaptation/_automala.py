@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..mcmc._arguments import check_choice, check_count
 from .._arrays import LogDensityFn, matmul, namespace, select, varying_like
+from ..mcmc._arguments import check_choice, check_count
 from ..mcmc._automala import AutoMALARecipe
 from ..mcmc._metric import Factor, factorise, fit_to_position, is_blackjax
 from ..mcmc._position import FlatState, usable_gradient
@@ -112,7 +112,12 @@ class AutoMALAScheme:
         )
 
     def learn(
-        self, learner: _Learner, states: FlatState, record: Record, clock: Clock, probes: Any = None
+        self,
+        learner: _Learner,
+        states: FlatState,
+        record: Record,
+        clock: Clock,
+        probes: Any = None,
     ) -> tuple[_Learner, FlatState]:
         learner = learner._replace(sums=self._add(learner.sums, record, clock))
         is_due = clock.block_end == clock.window_end
@@ -125,7 +130,13 @@ class AutoMALAScheme:
         return jax.lax.cond(is_due, retune, lambda same: same, learner), states
 
     def learn_in_trace(
-        self, learner: _Learner, states: FlatState, record: Record, clock: Clock, model: Any, variables: Any
+        self,
+        learner: _Learner,
+        states: FlatState,
+        record: Record,
+        clock: Clock,
+        model: Any,
+        variables: Any,
     ) -> tuple[_Learner, FlatState, Any]:
         return *self.learn(learner, states, record, clock), 0
 

@@ -23,7 +23,11 @@ class EarlierTuning(NamedTuple):
 def adopt(
     earlier: EarlierTuning, learner: Learner, states: FlatState, reparameterize: bool
 ) -> tuple[Learner, FlatState]:
-    parameters, (_, size), dtype = earlier.parameters, states.position.shape, states.position.dtype
+    parameters, (_, size), dtype = (
+        earlier.parameters,
+        states.position.shape,
+        states.position.dtype,
+    )
     array = parameters.get("reparameterization")
     if array is not None and (array.ndim != 1 or not reparameterize):
         return learner, states  # the rest of that tuning is for the map

@@ -62,11 +62,15 @@ def call_host_with_model(
 class _Task:
     """A function that runs in a thread, and pauses whenever it needs gradients."""
 
-    def __init__(self, function: Callable, arguments: tuple, shape: tuple[int, int]) -> None:
+    def __init__(
+        self, function: Callable, arguments: tuple, shape: tuple[int, int]
+    ) -> None:
         self.answers: SimpleQueue = SimpleQueue()
         self._requests: SimpleQueue = SimpleQueue()
         self._shape = shape
-        threading.Thread(target=self._run, args=(function, arguments), daemon=True).start()
+        threading.Thread(
+            target=self._run, args=(function, arguments), daemon=True
+        ).start()
 
     def request(self) -> tuple[int, np.ndarray]:
         """Wait for the next positions. There are none once the function has ended."""
@@ -92,7 +96,9 @@ class _Task:
         for first in range(0, len(rows), self._shape[0]):
             self._requests.put(rows[first : first + self._shape[0]])
             parts.append(self.answers.get())
-        values, gradients = (np.concatenate(x, dtype=float) for x in zip(*parts, strict=True))
+        values, gradients = (
+            np.concatenate(x, dtype=float) for x in zip(*parts, strict=True)
+        )
         return values, gradients
 
 

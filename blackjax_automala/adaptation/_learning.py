@@ -30,6 +30,7 @@ _LEAST_STEPS_FOR_A_RESTART = 60
 _FIT_GROWTH, _SEARCH_GROWTH = 1.25, 1.6
 # Effective draws that settle the tuning: of a target that is all but normal, of any other.
 _ENOUGH_IF_NORMAL, _ENOUGH = 64, 300
+_EXACT = 0.01  # as a score
 # A warm start is put to the test at this step.
 WARM_START_CHECK = 14
 
@@ -46,7 +47,9 @@ class Shared(NamedTuple):
     next_fit: Any
     next_search: Any
     num_searches: Any
-    expected_score: Any  # of a warm start's tuning, until that is checked; otherwise NaN
+    expected_score: (
+        Any  # of a warm start's tuning, until that is checked; otherwise NaN
+    )
     is_settled: Any  # one more block will tune the step alone
     is_finished: Any
 
@@ -140,13 +143,17 @@ def _learn_step_size(learner: Learner, record: Record, now: int) -> Learner:
     return _with(learner, step_size=min(step_size, longest))
 
 
-def _admit_arrivals(learner: Learner, own: _opening.Assessment, clock: Clock) -> Learner:
+def _admit_arrivals(
+    learner: Learner, own: _opening.Assessment, clock: Clock
+) -> Learner:
     now, was_pooled = int(clock.block_end), learner.arrivals != NEVER
     arrives = ~was_pooled & (own.has_arrived | (2 * now >= clock.num_steps))
     if arrives.any() and not was_pooled.any():
         learner = _with(
             learner,
-            geometry=learner.shared.geometry._replace(scale=own.scale[np.argmax(arrives)]),
+            geometry=learner.shared.geometry._replace(
+                scale=own.scale[np.argmax(arrives)]
+            ),
             step_size=np.median(own.step_size[arrives]),
             last_change=now,
         )
@@ -183,18 +190,24 @@ def _restart_strays(
     now, draws = int(clock.block_end), _draws(learner, clock)
     if now < _LEAST_STEPS_FOR_A_RESTART or not _restarts.are_apart(draws):
         return learner, {}
-    confirmed = _restarts.confirmed_chains(_draws(learner, clock, as_given=True), probes)
+    confirmed = _restarts.confirmed_chains(
+        _draws(learner, clock, as_given=True), probes
+    )
     donors = _restarts.find_donors(draws, learner.shared.geometry.scale, confirmed)
     if not donors:
         return learner, {}
     is_restarted = np.isin(np.arange(len(learner.arrivals)), list(donors))
-    return _with(learner, stretch=1, last_change=now, last_length_change=now, is_settled=False)._replace(
+    return _with(
+        learner, stretch=1, last_change=now, last_length_change=now, is_settled=False
+    )._replace(
         arrivals=np.where(is_restarted, now + 1, learner.arrivals),
         restarts=np.where(is_restarted, now, learner.restarts),
     ), {chain: states.as_given.position[donor] for chain, donor in donors.items()}
 
 
-def _moved(states: FlatState, starts: dict[int, np.ndarray], probes: Probes) -> FlatState:
+def _moved(
+    states: FlatState, starts: dict[int, np.ndarray], probes: Probes
+) -> FlatState:
     """A chain stays where it is if its new position has no density."""
     states = FlatState(*(rows.copy() for rows in states[:3]))
     for chain, position in starts.items():
@@ -210,8 +223,10 @@ def _learn_structure(
 ) -> tuple[Learner, _metric.Fit, dict[int, np.ndarray]]:
     shared, now, total = learner.shared, int(clock.block_end), int(clock.num_steps)
     has_time = total - now >= min(48, total // 4)
-    is_due = now >= shared.next_search and (learner.arrivals != NEVER).all() and has_time
-    if not (is_due and _could_gain(fit)):
+    is_due = (
+        now >= shared.next_search and (learner.arrivals != NEVER).all() and has_time
+    )
+    if not (is_due and _could_gain(learner, fit)):
         return learner, fit, {}
     given = _draws(learner, clock, as_given=True)
     if len(given.steps) < _LEAST_ROWS_FOR_A_MAP:
@@ -224,24 +239,44 @@ def _learn_structure(
     change, gain, fresh = improve(old, given, probes, int(shared.num_searches))
     probes.allow(np.inf)
     wait = _SEARCH_GROWTH if change is not old else _SEARCH_GROWTH**2
-    learner = _with(learner, next_search=round(now * wait), num_searches=shared.num_searches + 1)
+    learner = _with(
+        learner, next_search=round(now * wait), num_searches=shared.num_searches + 1
+    )
     if change is old:
         return learner, fit, {}
     dtype, size = shared.geometry.scale.dtype, len(shared.geometry.scale)
-    array = _sequence.pack(change, size, probes.capacity).astype(dtype)[None] if change else None
+    array = (
+        _sequence.pack(change, size, probes.capacity).astype(dtype)[None]
+        if change
+        else None
+    )
     learner = learner._replace(tuning=learner.tuning._replace(reparameterization=array))
     _history.remap(learner.history, _change(learner))
     if gain > 2 * MARGIN:
         step_size = np.clip(shared.step_size, 0.3, 0.8)
         learner = _with(
-            learner, step_size=step_size, stretch=1, last_change=now, last_length_change=now
+            learner,
+            step_size=step_size,
+            stretch=1,
+            last_change=now,
+            last_length_change=now,
         )
     if fresh is None:
         return learner, _metric.fit(_draws(learner, clock), np.ones(size)), {}
-    blank = Geometry(fresh.scale, np.eye(*shared.geometry.basis.shape), np.ones_like(shared.geometry.values))
+    blank = Geometry(
+        fresh.scale,
+        np.eye(*shared.geometry.basis.shape),
+        np.ones_like(shared.geometry.values),
+    )
     geometry = _metric.cast(blank, shared.geometry, dtype)
-    learner = _with(learner, geometry=geometry, extent=_length.NEARLY_NORMAL, next_search=now)
-    return learner._replace(arrivals=np.full_like(learner.arrivals, now + 4)), fit, fresh.starts
+    learner = _with(
+        learner, geometry=geometry, extent=_length.NEARLY_NORMAL, next_search=now
+    )
+    return (
+        learner._replace(arrivals=np.full_like(learner.arrivals, now + 4)),
+        fit,
+        fresh.starts,
+    )
 
 
 def _learn_metric_and_length(
@@ -258,23 +293,30 @@ def _learn_metric_and_length(
     )
 
     are_apart = _restarts.are_apart(draws)
-    slowest = _length.autocorrelation(draws.where(draws.steps >= shared.last_length_change))
+    slowest = _length.autocorrelation(
+        draws.where(draws.steps >= shared.last_length_change)
+    )
     is_limited = shared.duration / shared.step_size > _length.most_steps(now)
-    stretch = _length.learn_stretch(shared.stretch, slowest, not (are_apart or is_limited))
+    stretch = _length.learn_stretch(
+        shared.stretch, slowest, not (are_apart or is_limited)
+    )
     if stretch != shared.stretch:
         shared = shared._replace(stretch=stretch, last_length_change=now)
 
     count = np.sum(draws.steps >= shared.last_change)
     ess = count * (1 - slowest.least) / (1 + slowest.least)
-    is_unsearched = options.reparameterize and _could_gain(fit) and shared.next_search <= shared.last_change
+    is_unsearched = (
+        options.reparameterize
+        and _could_gain(learner, fit)
+        and shared.next_search <= shared.last_change
+    )
     is_settled = (
         options.may_end_early
         and (learner.arrivals != NEVER).all()
-        and ess >= (_ENOUGH if _could_gain(fit) else _ENOUGH_IF_NORMAL)
+        and ess >= (_ENOUGH if _could_gain(learner, fit) else _ENOUGH_IF_NORMAL)
         and slowest.least < 0.6
         and not (are_apart or is_unsearched)
     )
-    if DEBUG: print(now, f"score {score(fit.misfit):.2f} max {fit.misfit.max():.1f}@{fit.misfit.argmax()} step {shared.step_size:.3f} ext {extent:.1f} str {shared.stretch:.1f} corr {slowest.least:.2f} ess {ess:.0f}", are_apart, learner.arrivals.tolist())
     return learner._replace(shared=shared._replace(is_settled=is_settled))
 
 
@@ -285,7 +327,9 @@ def to_tuning(learner: Learner, own: _opening.Assessment, most_steps: int) -> Tu
         mask = is_pooled.reshape(-1, *[1] * np.ndim(pooled))
         return np.where(mask, pooled, alone).astype(learner.tuning.step_size.dtype)
 
-    factor = Factor(each(shared.geometry.scale, own.scale), np.ones_like(is_pooled), each(1))
+    factor = Factor(
+        each(shared.geometry.scale, own.scale), np.ones_like(is_pooled), each(1)
+    )
     num_steps = np.clip(shared.duration / shared.step_size, 1, most_steps)
     return Tuning(
         step_size=each(shared.step_size, own.step_size),
@@ -306,8 +350,10 @@ def with_rotation(factor: Factor, geometry: Geometry) -> Factor:
     return factor._replace(basis=geometry.basis[None], stretch=stretch[None])
 
 
-def _could_gain(fit: _metric.Fit) -> bool:
-    return is_better(0, score(fit.misfit))
+def _could_gain(learner: Learner, fit: _metric.Fit) -> bool:
+    """Under a map, a small misfit is often the first sign of a tail not yet visited."""
+    has_map = learner.tuning.reparameterization is not None
+    return score(fit.misfit) > (_EXACT if has_map else MARGIN)
 
 
 def _has_draws(learner: Learner, clock: Clock) -> bool:
@@ -328,9 +374,10 @@ def _change(learner: Learner) -> _sequence.Change:
     array = learner.tuning.reparameterization
     if array is None:
         return ()
-    return _sequence.unpack(array[0].astype(np.float64), len(learner.shared.geometry.scale))
+    return _sequence.unpack(
+        array[0].astype(np.float64), len(learner.shared.geometry.scale)
+    )
 
 
 def _with(learner: Learner, **fields: Any) -> Learner:
     return learner._replace(shared=learner.shared._replace(**fields))
-import os; DEBUG=os.environ.get("DEBUG")

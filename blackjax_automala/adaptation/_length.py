@@ -31,7 +31,10 @@ class Autocorrelation(NamedTuple):
 
 def duration(step_size: float, extent: float, stretch: float) -> float:
     """`extent` is the largest deviation in the metric's units."""
-    steps, durations = (_SMALL_STEP, NORMAL_DURATION), (_LONGER_DURATION, NORMAL_DURATION)
+    steps, durations = (
+        (_SMALL_STEP, NORMAL_DURATION),
+        (_LONGER_DURATION, NORMAL_DURATION),
+    )
     base = float(np.interp(step_size, steps, durations))
     return base * min(extent, np.sqrt(_KNEE * extent)) * stretch
 

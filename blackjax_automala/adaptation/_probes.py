@@ -37,7 +37,11 @@ class Probes:
     """
 
     def __init__(
-        self, evaluate: Evaluate, variables: Variables, precision: float, capacity: int = 0
+        self,
+        evaluate: Evaluate,
+        variables: Variables,
+        precision: float,
+        capacity: int = 0,
     ) -> None:
         self._evaluate, self.variables, self.precision = evaluate, variables, precision
         self.capacity, self.spent, self._limit = capacity, 0, np.inf
@@ -55,8 +59,11 @@ class Probes:
         values, gradients = self._evaluate(rows)
         return values.reshape(positions.shape[:-1]), gradients.reshape(positions.shape)
 
+    def can_spend(self, count: float) -> bool:
+        return self.spent + count <= self._limit
+
     def require(self, count: float) -> None:
-        if self.spent + count > self._limit:
+        if not self.can_spend(count):
             raise OverBudget
 
     @property

@@ -43,7 +43,9 @@ def confirmed_chains(draws: Draws, probes: Probes) -> list[int]:
     return confirmed
 
 
-def find_donors(draws: Draws, scale: np.ndarray, confirmed: list[int]) -> dict[int, int]:
+def find_donors(
+    draws: Draws, scale: np.ndarray, confirmed: list[int]
+) -> dict[int, int]:
     """Map each chain whose region is light to the confirmed one whose region is heaviest.
 
     A region's log mass is its mean log density plus its entropy. The height alone would
@@ -54,7 +56,11 @@ def find_donors(draws: Draws, scale: np.ndarray, confirmed: list[int]) -> dict[i
         own = draws.where(draws.chains == chain)
         if len(own.steps) >= _LEAST_DRAWS:
             bounds[int(chain)] = _log_mass(own, scale)
-    known = {chain: low for chain, (low, _) in bounds.items() if np.isfinite(low) and chain in confirmed}
+    known = {
+        chain: low
+        for chain, (low, _) in bounds.items()
+        if np.isfinite(low) and chain in confirmed
+    }
     if not known:
         return {}
     best = max(known, key=known.__getitem__)

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..mcmc._arguments import check_count
 from .._arrays import namespace
+from ..mcmc._arguments import check_count
 
 MAX_ROUNDS = 30
 _SHORTEST_WINDOW = 8

@@ -20,3 +20,12 @@ def score(misfit: np.ndarray) -> float:
 
 def is_better(new: float, old: float) -> bool:
     return new < old - MARGIN
+
+
+def price(num_couplings: int, size: int) -> float:
+    """The log of the factor by which so many couplings slow a step.
+
+    A model's own time is not known without a clock, and the draws must not depend on one.
+    A usual step takes as long as 2,000 couplings, and 24 more for each coordinate.
+    """
+    return float(np.log1p(num_couplings / (2000 + 24 * size)))

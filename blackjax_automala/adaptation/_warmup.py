@@ -70,18 +70,31 @@ class Scheme(Protocol):
 
     def start(self, states: FlatState, step_size: Any, metric: Any) -> Learner: ...
 
-    def adopt_earlier(self, learner: Learner, states: FlatState) -> tuple[Learner, FlatState]:
+    def adopt_earlier(
+        self, learner: Learner, states: FlatState
+    ) -> tuple[Learner, FlatState]:
         """Take over the tuning of an earlier run, if the scheme was given one."""
 
     def phase(self, learner: Learner, clock: Clock) -> Phase: ...
 
     def learn(
-        self, learner: Learner, states: FlatState, record: Record, clock: Clock, probes: Probes
+        self,
+        learner: Learner,
+        states: FlatState,
+        record: Record,
+        clock: Clock,
+        probes: Probes,
     ) -> tuple[Learner, FlatState]:
         """Learn from one block, and give the states from which the next starts."""
 
     def learn_in_trace(
-        self, learner: Learner, states: FlatState, record: Record, clock: Clock, model: FlatModel, variables: Variables
+        self,
+        learner: Learner,
+        states: FlatState,
+        record: Record,
+        clock: Clock,
+        model: FlatModel,
+        variables: Variables,
     ) -> tuple[Learner, FlatState, Any]:
         """`learn` for JAX arrays, which also counts its probes.
 
@@ -140,7 +153,9 @@ def finish_block(
     )
     totals = Counts(*sums)
     is_first = xp.arange(len(record.table)) == 0
-    totals = totals._replace(num_gradient_evals=totals.num_gradient_evals + is_first * num_probes)
+    totals = totals._replace(
+        num_gradient_evals=totals.num_gradient_evals + is_first * num_probes
+    )
     tallies = (
         column + is_current * total[:, None]
         for column, total in zip(warmup.tallies, totals, strict=True)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from .._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
 from ..transforms import _sequence
 from . import _recipe, _step
 from ._arguments import (
@@ -19,14 +20,13 @@ from ._arguments import (
     check_probability,
     refuse_integrator,
 )
-from .._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
 from ._criteria import KINDS, build_criterion
 from ._info import AutoMALAInfo, RejectionReason
 from ._metric import (
     InverseMassMatrix,
-    is_blackjax,
     as_array,
     factorise,
+    is_blackjax,
     mix_with_identity,
     read_metric,
     with_local_scales,

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from .._arrays import LogDensityFn
 from . import _preconditioner, _random, _recipe, _step
 from ._arguments import (
     check_choice,
@@ -22,13 +23,12 @@ from ._arguments import (
     check_probability,
     refuse_integrator,
 )
-from .._arrays import LogDensityFn
 from ._criteria import KINDS, NO_SEARCH, build_criterion
 from ._info import AutoMALAInfo
 from ._metric import (
     InverseMassMatrix,
-    is_blackjax,
     factorise,
+    is_blackjax,
     mix_with_identity,
     read_metric,
 )

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from . import _local_scales
 from .._arrays import PyTree, cast_floats, is_concrete, matmul, standard_promotion
+from . import _local_scales
 from ._local_scales import LocalScales
 
 # An array, None, or one of BlackJAX's `LowRankInverseMassMatrix` and `Metric`.

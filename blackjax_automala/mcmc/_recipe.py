@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from .._arrays import cast_floats, is_concrete
 from ..transforms import _sequence
 from . import _random
-from .._arrays import cast_floats, is_concrete
 from ._info import RejectionReason
 from ._metric import Factor, fit_to_position
 from ._position import FlatState

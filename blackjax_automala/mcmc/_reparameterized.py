@@ -10,7 +10,9 @@ def to_chain(change: Change, state: FlatState) -> FlatState:
     """Express a state of the user's in the chain's coordinates."""
     if not change:
         return state
-    u, gradient, log_jacobian = pull(change, state.position, usable_gradient(state.gradient))
+    u, gradient, log_jacobian = pull(
+        change, state.position, usable_gradient(state.gradient)
+    )
     logdensity = (state.logdensity + log_jacobian).astype(state.logdensity.dtype)
     dtype = state.position.dtype
     return FlatState(u.astype(dtype), logdensity, gradient.astype(dtype), state)
@@ -24,7 +26,11 @@ def reparameterize(model: FlatModel, change: Change) -> FlatModel:
     def evaluate(u: Array) -> FlatState:
         x, log_jacobian, backward = forward(change, u)
         original = model.evaluate(x)
-        logdensity = (original.logdensity + log_jacobian).astype(original.logdensity.dtype)
-        return FlatState(u, logdensity, backward(usable_gradient(original.gradient)), original)
+        logdensity = (original.logdensity + log_jacobian).astype(
+            original.logdensity.dtype
+        )
+        return FlatState(
+            u, logdensity, backward(usable_gradient(original.gradient)), original
+        )
 
     return model._replace(evaluate=evaluate)

@@ -87,7 +87,13 @@ def step(
     tuning = fit_tuning(tuning, flat.position)
     change = tuning.reparameterization
     flat, info, _ = take_step(
-        recipe, reparameterize(model, change), noise, to_chain(change, flat), tuning, phase, 0
+        recipe,
+        reparameterize(model, change),
+        noise,
+        to_chain(change, flat),
+        tuning,
+        phase,
+        0,
     )
     return state._replace(**model.to_state(flat)._asdict()), info
 
@@ -135,7 +141,9 @@ def _as_probe(move: Move, phase: Phase) -> Move:
     """A step with no momentum and no force stays in place, and evaluates the density."""
     given, zeros = move.start, jnp.zeros_like(move.start.momentum)
     blank = given.state._replace(
-        position=given.momentum, logdensity=jnp.zeros_like(given.state.logdensity), gradient=zeros
+        position=given.momentum,
+        logdensity=jnp.zeros_like(given.state.logdensity),
+        gradient=zeros,
     )
     return move._replace(
         start=select(phase.is_probe, phase_point(blank, zeros), given),

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _local_scales
 from .._arrays import computed_once
+from . import _local_scales
 from ._criteria import EnergyErrors
 from ._metric import Factor, force, velocity
 from ._position import FlatModel, FlatState, usable_gradient

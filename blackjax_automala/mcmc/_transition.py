@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from . import _search, _trajectory
 from .._arrays import computed_once, select, varying_like
+from . import _search, _trajectory
 from ._criteria import Criterion, EnergyErrors, is_hopeless, judge, keeps_duration
 from ._info import AutoMALAInfo, RejectionReason
 from ._metric import Factor

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._extras import import_extra
 from .._arrays import PyTree
+from .._extras import import_extra
 from ._model import Arrays, Model, over_draws
 from ._pymc import PyMC
 from ._pymc_graph import Graph

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._extras import import_extra
 from .._arrays import PyTree, standard_promotion
+from .._extras import import_extra
 from ._indices import check_indices
 from ._model import (
     Adapter,

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._extras import import_extra
 from .._arrays import PyTree
+from .._extras import import_extra
 from ._model import (
     Adapter,
     Arrays,

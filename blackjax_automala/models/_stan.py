@@ -161,7 +161,9 @@ class _Stan(Adapter):
         shapes = {n: jax.ShapeDtypeStruct(x.shape, dtype) for n, x in columns.items()}
         return jax.pure_callback(on_host, shapes, position, vmap_method="sequential")
 
-    def constrain_on_host(self, positions: np.ndarray, seeds: np.ndarray, names: list[str]) -> Arrays:  # type: ignore[override]
+    def constrain_on_host(
+        self, positions: np.ndarray, seeds: np.ndarray, names: list[str]
+    ) -> Arrays:  # type: ignore[override]
         """Where generated quantities fail they are NaN, as in Stan."""
         bridged, (constrain, new_rng, free_rng) = self._bridged, self._functions
         first_generated = bridged.param_num(include_tp=True)
@@ -180,7 +182,11 @@ class _Stan(Adapter):
                     constrain(self._plain.model, False, False, given, out, None, None)
             if has_generated:
                 free_rng(rng)
-        return {name: rows[:, columns] for name, columns in self._kept.items() if name in names}
+        return {
+            name: rows[:, columns]
+            for name, columns in self._kept.items()
+            if name in names
+        }
 
     def unconstrain(self, model: Model, values: Arrays) -> tuple[PyTree, PyTree]:
         shapes = self.parameter_shapes()

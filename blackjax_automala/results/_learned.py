@@ -28,16 +28,13 @@ def describe_change(change: Change, naming: Naming) -> Iterator[str]:
         elif isinstance(part, Conditional):
             yield from _describe_conditional(part, names)
         elif isinstance(part, Shrinkage):
-            children = np.flatnonzero(part.floor > 0)
-            parents = [
-                _members(sorted(set(row[children])), names)
-                for row, slopes in zip(part.parents, part.slopes, strict=True)
-                if slopes.any()
-            ]
-            yield (
-                f"Warm-up sampled {_members(list(children), names)} rescaled by "
-                f"{' and by '.join(parents)}."
-            )
+            for group in _by_variable(np.flatnonzero(part.floor > 0), names):
+                parents = [
+                    _members(sorted(set(row[group])), names)
+                    for row, slopes in zip(part.parents, part.slopes, strict=True)
+                    if slopes[group].any()
+                ]
+                yield f"Warm-up sampled {_members(group, names)} rescaled by {' and by '.join(parents)}."
         else:
             groups = _by_variable(np.flatnonzero(part.is_child), names)  # type: ignore[attr-defined]
             yield f"Warm-up rescaled {listed([_members(x, names) for x in groups])}."
@@ -46,7 +43,9 @@ def describe_change(change: Change, naming: Naming) -> Iterator[str]:
 def _describe_conditional(part: Conditional, names: list[str]) -> Iterator[str]:
     """Describe each variable at the centre of its parents."""
     parents, powers = part.used_parents, part.powers()
-    ranges = 1 / np.abs(part.weights[: len(parents)]).mean(axis=1, where=part.biases != 0)
+    ranges = 1 / np.abs(part.weights[: len(parents)]).mean(
+        axis=1, where=part.biases != 0
+    )
     others = []
     for group in _by_variable(np.flatnonzero(part.depths), names):
         effects = np.abs(powers[:, group]).mean(axis=1) * ranges
@@ -78,5 +77,7 @@ def _members(group: list[int], names: list[str]) -> str:
 
 
 def _span(values: Any) -> str:
-    low, high = (f"{value + 0:.2f}" for value in np.round([values.min(), values.max()], 2))
+    low, high = (
+        f"{value + 0:.2f}" for value in np.round([values.min(), values.max()], 2)
+    )
     return low if low == high else f"{low} to {high}"

@@ -56,7 +56,9 @@ class RecentDraws(NamedTuple):
         length = self.positions.shape[1]
         slots = np.arange(max(0, num_taken - min(count, length)), num_taken) % length
         slots = slots[~np.isnan(self.positions[:, slots, 0]).any(axis=0)]
-        return self.positions[:, slots], np.nan_to_num(self.gradients[:, slots], posinf=0, neginf=0)
+        return self.positions[:, slots], np.nan_to_num(
+            self.gradients[:, slots], posinf=0, neginf=0
+        )
 
     def problems(
         self,

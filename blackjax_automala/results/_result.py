@@ -1,17 +1,19 @@
 """What `sample` returns."""
 
 import copy
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from itertools import islice
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from .._arrays import PyTree
 from ..adaptation._warmup import WarmupInfo
 from ..mcmc._arguments import check_count
-from .._arrays import PyTree
-from . import _export
+from . import _cmdstan, _export
 from ._diagnostics import MIN_DRAWS, diagnose
 from ._export import Context
 from ._names import as_elements, element_name, named_leaves
@@ -64,7 +66,10 @@ class SampleResult:
     notes: tuple[str, ...]
     _continue: Callable[[int], Any] | None
     _context: Context
+    # A result that release 0.2 pickled has these defaults.
     _recent: Recent | None = field(default=None, kw_only=True)
+    _thinning: int = field(default=1, kw_only=True)
+    _seconds: tuple[float, float] = field(default=(np.nan, np.nan), kw_only=True)
 
     def extend(self, num_samples: int) -> Self:
         """Draw `num_samples` more in each chain, and return old and new together."""
@@ -103,6 +108,27 @@ class SampleResult:
                 )
             groups["log_likelihood"] = self._context.log_likelihood(self.draws)
         return _export.to_arviz(groups, self._context, coords or {}, dims or {})
+
+    def to_cmdstan_csv(
+        self, folder: str | os.PathLike, *, overwrite: bool = False
+    ) -> list[Path]:
+        """Write a file for each chain as CmdStan does, and give their paths.
+
+        CmdStanPy, CmdStanR, `stansummary` and brms read them. A folder that already holds
+        CSV files is refused, unless `overwrite` is true.
+        """
+        settings = _cmdstan.Settings(
+            algorithm=self._context.algorithm,
+            num_warmup=int(self.warmup_info.num_steps[0].sum()),
+            thinning=self._thinning,
+            seconds=self._seconds,
+            step_sizes=self.parameters["step_size"],
+            variances=_variances(self.parameters["inverse_mass_matrix"]),
+        )
+        draws, folder = named_leaves(self.draws), Path(folder).expanduser()
+        return _cmdstan.write_chains(
+            folder, draws, self.sample_stats, settings, overwrite
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         context = self._context
@@ -154,9 +180,18 @@ class SampleResult:
         return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
 
 
+def _variances(metrics: Any) -> np.ndarray:
+    """The diagonal of each chain's inverse mass matrix."""
+    if isinstance(metrics, tuple):
+        scale, basis, values = metrics
+        return scale**2 * (1 + np.vecdot(basis**2, values[:, None] - 1))
+    return metrics if metrics.ndim == 2 else np.diagonal(metrics, axis1=1, axis2=2)
+
+
 def _describe(values: np.ndarray) -> str:
     values = values.real.astype(np.float64)
-    moments = values.mean(), values.std(), *np.quantile(values, [0.05, 0.95])
+    with np.errstate(all="ignore"):
+        moments = values.mean(), values.std(), *np.quantile(values, [0.05, 0.95])
     rhat, bulk, tail = np.full((3, 1), np.nan)
     if values.shape[1] >= MIN_DRAWS:
         rhat, bulk, tail = diagnose(values)

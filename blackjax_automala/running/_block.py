@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..mcmc import _step
 from .._arrays import PyTree
+from ..mcmc import _step
 from ..mcmc._recipe import Recipe
 from ..mcmc._step import Record
 from ..mcmc._tracing import Density
@@ -97,7 +97,9 @@ class LocalKernel:
         (tuning, phase), array = controls, controls[0].reparameterization
         if not self._maps or self._maps[0] is not array:
             self._maps[:] = array, _padding.pad_map(array, self.own_size, self.size)
-        states = _padding.pad_states(states._replace(original=states.as_given), self.size)
+        states = _padding.pad_states(
+            states._replace(original=states.as_given), self.size
+        )
         return states, (_padding.pad_tuning(tuning, self.size, self._maps[1]), phase)
 
     def from_program(self, results: PyTree, like: PyTree) -> PyTree:
@@ -105,7 +107,9 @@ class LocalKernel:
             return results
         states, record = results
         states = jax.tree.map(lambda x: x if x.ndim == 1 else x[:, :size], states)
-        record = Record(record.positions[..., :size], record.gradients[..., :size], record.table)
+        record = Record(
+            record.positions[..., :size], record.gradients[..., :size], record.table
+        )
         return states.as_given if like.original is None else states, record
 
 

@@ -36,7 +36,9 @@ def load(description: str) -> Any:
         checksum, payload = content[:_DIGEST_SIZE], content[_DIGEST_SIZE:]
         if checksum != hashlib.sha256(path.name.encode() + payload).digest():
             return None
-        compiled = deserialize_and_load(*pickle.loads(payload), execution_devices=[_device()])
+        compiled = deserialize_and_load(
+            *pickle.loads(payload), execution_devices=[_device()]
+        )
         with contextlib.suppress(OSError):
             path.touch()
         return compiled
@@ -53,7 +55,9 @@ def store(description: str, compiled: Any) -> None:
         descriptor, partial = tempfile.mkstemp(f"{_SUFFIX}.tmp", dir=path.parent)
         try:
             with os.fdopen(descriptor, "wb") as file:
-                file.write(hashlib.sha256(path.name.encode() + payload).digest() + payload)
+                file.write(
+                    hashlib.sha256(path.name.encode() + payload).digest() + payload
+                )
             os.replace(partial, path)
         finally:
             Path(partial).unlink(missing_ok=True)
@@ -65,13 +69,21 @@ def folder() -> Path | None:
     if chosen := os.environ.get("AUTOMALA_CACHE"):
         return None if chosen.lower() in ("off", "0") else Path(chosen).expanduser()
     usual = {"win32": "~/AppData/Local", "darwin": "~/Library/Caches"}.get(sys.platform)
-    own = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-    return Path(own or usual or "~/.cache").expanduser() / "blackjax-automala" / "programs"
+    own = os.environ.get(
+        "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
+    )
+    return (
+        Path(own or usual or "~/.cache").expanduser() / "blackjax-automala" / "programs"
+    )
 
 
 def _path(description: str) -> Path | None:
     device = _device()
-    if (place := folder()) is None or device.platform != "cpu" or jax.process_count() > 1:
+    if (
+        (place := folder()) is None
+        or device.platform != "cpu"
+        or jax.process_count() > 1
+    ):
         return None
     place.mkdir(0o700, parents=True, exist_ok=True)
     if not _is_private(place):
@@ -83,7 +95,9 @@ def _path(description: str) -> Path | None:
 
 def _device() -> Any:
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return device if hasattr(device, "platform") else jax.local_devices(backend=device)[0]
+    return (
+        device if hasattr(device, "platform") else jax.local_devices(backend=device)[0]
+    )
 
 
 def _is_private(path: Path) -> bool:

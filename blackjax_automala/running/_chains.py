@@ -75,10 +75,16 @@ class Chains:
             noise.momenta[0, :count], noise.uniforms[0, :count] = 0, 0.5
             noise.momenta[0, :count, :size] = rows
             record = fetch(program(count, *given, noise)[1])
-            records.append(Record(rows, record.gradients[0, :count, :size], record.table[0, :count]))
+            records.append(
+                Record(
+                    rows, record.gradients[0, :count, :size], record.table[0, :count]
+                )
+            )
         found = Record(*map(np.concatenate, zip(*records, strict=True)))
         is_finite = found.statistics.rejection_reason == 0
-        return np.where(is_finite, found.statistics.logdensity, -np.inf), found.gradients
+        return np.where(
+            is_finite, found.statistics.logdensity, -np.inf
+        ), found.gradients
 
     def draw(
         self,

@@ -77,7 +77,9 @@ def _lasting(value: Any) -> Any:
     if isinstance(value, Layout):
         return repr(value)
     if is_dataclass(value):
-        compared = [getattr(value, field.name) for field in fields(value) if field.compare]
+        compared = [
+            getattr(value, field.name) for field in fields(value) if field.compare
+        ]
         return type(value).__name__, _lasting(tuple(compared))
     if isinstance(value, tuple):
         return tuple(map(_lasting, value))

@@ -20,7 +20,9 @@ from ._run import Run
 
 def conclude(run: Run) -> Any:
     count = min(run.snapshot.num_draws, run.num_samples)
-    result = run.method.finish(_fields(run, count), run.snapshot.tuning, run.store.extras(count))
+    result = run.method.finish(
+        _fields(run, count), run.snapshot.tuning, run.store.extras(count)
+    )
     for text in result.warnings:
         warnings.warn(text, SamplingWarning, stacklevel=3)
     return result
@@ -62,7 +64,11 @@ def _fields(run: Run, count: int) -> dict[str, Any]:
         "warmup_info": jax.tree.map(lambda rows: rows[:, :num_rounds], tuned.info),
         "warnings": _problems(run, count, change),
         "useful_gradient_share": float(1 - idle / max(1, idle + n_steps.sum())),
-        "notes": (*adapter.notes, *tuned.notes.tolist(), *describe_change(change, naming)),
+        "notes": (
+            *adapter.notes,
+            *tuned.notes.tolist(),
+            *describe_change(change, naming),
+        ),
         "_continue": partial(_extend, run),
         "_context": Context(
             request.algorithm,
@@ -73,6 +79,8 @@ def _fields(run: Run, count: int) -> dict[str, Any]:
             adapter.log_likelihood_fn(run.model_data),
             adapter.runs_outside_jax,
         ),
+        "_thinning": int(request.thinning),
+        "_seconds": tuple(run.seconds.values()),
         "_recent": Recent(*map(naming.layout.split, last), adapter.parameter_shapes())
         if last[0].size
         else None,

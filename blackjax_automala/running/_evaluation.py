@@ -26,19 +26,25 @@ class Evaluator:
         self, density: Density, data: list, through_chains: RowsFn | None = None
     ) -> None:
         self._density, self._data, self._through_chains = density, data, through_chains
-        self._length = int(np.clip(_VALUES_PER_CALL // density.layout.size, 4, _MAX_ROWS))
+        self._length = int(
+            np.clip(_VALUES_PER_CALL // density.layout.size, 4, _MAX_ROWS)
+        )
 
     def __call__(self, positions: np.ndarray) -> FlatState:
         """A log density that is not finite comes back as minus infinity."""
         positions = positions.astype(self._density.layout.dtype)
         values, gradients = (self._through_chains or self._by_own_program)(positions)
         is_finite = np.isfinite(values) & np.isfinite(positions).all(axis=1)
-        values = np.where(is_finite, values, -np.inf).astype(self._density.logdensity_dtype)
+        values = np.where(is_finite, values, -np.inf).astype(
+            self._density.logdensity_dtype
+        )
         return FlatState(positions, values, np.where(is_finite[:, None], gradients, 0))
 
     def in_float64(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         states = self(positions)
-        return states.logdensity.astype(float), states.gradient.astype(float, copy=False)
+        return states.logdensity.astype(float), states.gradient.astype(
+            float, copy=False
+        )
 
     def _by_own_program(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, gradients = [], []
@@ -54,12 +60,17 @@ class Evaluator:
     def _program(self) -> Callable:
         layout = self._density.layout
         rows = np.zeros((self._length, layout.size), layout.dtype)
-        return compile_program(evaluate_rows, (self._density,), self._data, np.int32(0), rows)
+        return compile_program(
+            evaluate_rows, (self._density,), self._data, np.int32(0), rows
+        )
 
 
 def evaluate_rows(density: Density, data: list, count: Array, rows: Array) -> PyTree:
     evaluate = density.model(data).evaluate
     empty = FlatState(rows, rows[:, 0].astype(density.logdensity_dtype), rows)
     return jax.lax.fori_loop(
-        0, count, lambda index, found: write_row(found, evaluate(rows[index]), index), empty
+        0,
+        count,
+        lambda index, found: write_row(found, evaluate(rows[index]), index),
+        empty,
     )

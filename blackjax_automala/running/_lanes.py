@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..mcmc import _step, _trajectory, _transition
 from .._arrays import PyTree, select
+from ..mcmc import _step, _trajectory, _transition
 from ..mcmc._position import FlatModel, FlatState
 from ..mcmc._recipe import Recipe, Tuning
 from ..mcmc._step import Phase, Record
@@ -174,9 +174,7 @@ def _tick(
     trial = _transition.begin_trial(move, progress)
     extend = partial(_trajectory.leapfrog, model, move.factor)
     if move.is_single_step:
-        progress = _transition.conclude_trial(
-            move, progress, amend(extend(trial)), cap
-        )
+        progress = _transition.conclude_trial(move, progress, amend(extend(trial)), cap)
         trial, is_trial_over, count = lane.trial, jnp.array(True), jnp.int32(1)
     else:
         is_over = partial(_transition.is_trial_over, move, progress)

@@ -33,7 +33,9 @@ class Method(NamedTuple):
     # At the starts, values that tell what else the run depends on, such as a reference.
     signature: Callable[[FlatState], np.ndarray | None] = lambda _: None
     # From the fields of a SampleResult, the tuning and the extras.
-    finish: Callable[[dict, Any, PyTree], Any] = lambda fields, *_: SampleResult(**fields)
+    finish: Callable[[dict, Any, PyTree], Any] = lambda fields, *_: SampleResult(
+        **fields
+    )
 
 
 def local_method(problem: Problem, scheme: Scheme) -> Method:

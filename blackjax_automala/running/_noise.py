@@ -44,7 +44,12 @@ def generator(
 
 
 def draw(
-    rng: np.random.Generator, length: int, count: int, size: int, dtype: np.dtype, num_moving: int | None = None
+    rng: np.random.Generator,
+    length: int,
+    count: int,
+    size: int,
+    dtype: np.dtype,
+    num_moving: int | None = None,
 ) -> Rows:
     """As `Kernel.draw_noise`. A row does not depend on `count`.
 

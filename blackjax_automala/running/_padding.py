@@ -15,10 +15,14 @@ _SHORT_LENGTHS = 32, 64, MAX_DENSE_SIZE, 128, 256, 512, 1024
 
 
 def padded_length(size: int) -> int:
-    return next((n for n in _SHORT_LENGTHS if n >= size), None) or _sequence.round_up(size)
+    return next((n for n in _SHORT_LENGTHS if n >= size), None) or _sequence.round_up(
+        size
+    )
 
 
-def pad(rows: np.ndarray, length: int, axes: tuple = (-1,), fill: float = 0) -> np.ndarray:
+def pad(
+    rows: np.ndarray, length: int, axes: tuple = (-1,), fill: float = 0
+) -> np.ndarray:
     shape = list(rows.shape)
     for axis in axes:
         shape[axis] = length
@@ -28,7 +32,9 @@ def pad(rows: np.ndarray, length: int, axes: tuple = (-1,), fill: float = 0) -> 
 
 
 def pad_states(states: FlatState, length: int) -> FlatState:
-    return jax.tree.map(lambda rows: rows if rows.ndim == 1 else pad(rows, length), states)
+    return jax.tree.map(
+        lambda rows: rows if rows.ndim == 1 else pad(rows, length), states
+    )
 
 
 def pad_tuning(tuning: Tuning, length: int, reparameterization: np.ndarray) -> Tuning:

@@ -10,9 +10,9 @@ import jax
 from jax import Array
 from jax.sharding import Mesh
 
+from .._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
 from ..adaptation._schedule import count_steps
 from ..mcmc._arguments import check_choice, check_count, check_positive
-from .._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
 from ..models._model import Model
 from ..results._result import SampleResult
 
@@ -55,8 +55,12 @@ class Request:
         if self.target_ess is not None:
             check_positive("target_ess", self.target_ess)
         if not isinstance(self.warm_start, SampleResult | None):
-            raise TypeError("warm_start must be the result of an earlier call of sample.")
-        if self.warm_start and (self.initial_values is not None or self.start_per_chain):
+            raise TypeError(
+                "warm_start must be the result of an earlier call of sample."
+            )
+        if self.warm_start and (
+            self.initial_values is not None or self.start_per_chain
+        ):
             raise ValueError("warm_start sets the starts, so give no others.")
         if not callable(self.model.logdensity_fn):
             raise TypeError("logdensity_fn must be a function or a Model.")

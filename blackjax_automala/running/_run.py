@@ -1,6 +1,7 @@
 """A run in progress, with one method for each of its stages."""
 
 import copy
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -71,23 +72,38 @@ class Run:
         self.model_data = model._adapter.data()
         self.problems: list[str] = []
         self.is_x64 = bool(jax.config.read("jax_enable_x64"))
+        self.seconds = {"warm-up": 0.0, "sampling": 0.0}
         self._pace = Pace()
 
     def complete(self) -> None:
         """Start or resume, warm up and draw. Ctrl-C keeps any draws that were made."""
         with self._session():
-            self._start()
-            self._warm_up()
-            self._draw()
+            with self._timed("warm-up"):
+                self._start()
+                self._warm_up()
+            with self._timed("sampling"):
+                self._draw()
 
     def extended(self, num_samples: int) -> "Run":
         """A run that goes on from this one, and leaves it as it is."""
         run = copy.copy(self)
         run.store, run.target, run.problems = copy.copy(self.store), None, []
-        run.snapshot = self.snapshot._replace(recent=copy.deepcopy(self.snapshot.recent))
+        run.snapshot = self.snapshot._replace(
+            recent=copy.deepcopy(self.snapshot.recent)
+        )
         run.num_samples = int(num_samples)
         run._reserve(self.snapshot.num_draws)
         return run
+
+    @contextmanager
+    def _timed(self, stage: str) -> Iterator[None]:
+        began = time.monotonic()
+        try:
+            yield
+        finally:
+            self.seconds = self.seconds | {
+                stage: self.seconds[stage] + time.monotonic() - began
+            }
 
     @contextmanager
     def _session(self) -> Iterator[None]:
@@ -119,7 +135,9 @@ class Run:
             return
         problem = self.problem
         given, found, count = self.agreed(
-            lambda: find_starts(self.evaluate, problem.model, problem.starts, problem.words)
+            lambda: find_starts(
+                self.evaluate, problem.model, problem.starts, problem.words
+            )
         )
         kept = self.store.report(found.position[:1], 0, 0)
         states, warmup = self._begin(found)
@@ -131,7 +149,9 @@ class Run:
             tuned=None,
             num_draws=0,
             num_idle=np.zeros(len(found.position), np.int64),
-            recent=RecentDraws.empty(found.position, ~np.isfinite(given.gradient).all(0)),
+            recent=RecentDraws.empty(
+                found.position, ~np.isfinite(given.gradient).all(0)
+            ),
         )
         if self.request.checkpoint is not None:
             template = fresh._replace(tuned=self._tuned(warmup))
@@ -146,7 +166,11 @@ class Run:
 
     def _warm_up(self) -> None:
         """Take blocks of transitions, and learn on the host between them."""
-        scheme, total, table = self.method.scheme, self.num_warmup, RoundTable(self._progress)
+        scheme, total, table = (
+            self.method.scheme,
+            self.num_warmup,
+            RoundTable(self._progress),
+        )
         schedule = build_schedule(total, scheme.max_opening_rounds)
         while (warmup := self.snapshot.warmup) is not None:
             self._progress.update("warm-up", int(warmup.step), total)
@@ -157,7 +181,9 @@ class Run:
             states, record = self.chains.take_block(
                 self.snapshot.states, controls, first, stop - first
             )
-            warmup, states = self.agreed(partial(self._learn, warmup, states, record, clock))
+            warmup, states = self.agreed(
+                partial(self._learn, warmup, states, record, clock)
+            )
             is_over = stop == total or scheme.is_finished(warmup.learner)
             self.snapshot = self.snapshot._replace(
                 states=states,
@@ -244,7 +270,9 @@ class Run:
     def _what_differs(self, saved: Snapshot, start: FlatState) -> str | None:
         """Evaluate the model again at the saved points, and name what has changed."""
         given, dispersed, kept, signature = saved.fingerprint
-        if self.problem.starts.is_chosen and not is_close(given.position, start.position):
+        if self.problem.starts.is_chosen and not is_close(
+            given.position, start.position
+        ):
             return self.request.source_of_starts
         for then in (given, dispersed):
             now = self.evaluate(then.position)
@@ -259,7 +287,9 @@ class Run:
             return "model or data"
         again = self.store.report(dispersed.position[:1], 0, 0)
         triples = zip(kept, again, self.store.columns, strict=False)
-        if not all(is_close(a, portable(b.astype(like.dtype))) for a, b, like in triples):
+        if not all(
+            is_close(a, portable(b.astype(like.dtype))) for a, b, like in triples
+        ):
             return "transform"
         current = self.method.signature(dispersed)
         return None if current is None or is_close(signature, current) else "reference"
@@ -291,6 +321,8 @@ def _evaluator(method: Method, chains: Chains, size: int) -> Evaluator:
         return Evaluator(density, data)
     zeros = np.zeros((1, size), density.layout.dtype)
     blank = FlatState(zeros, np.zeros(1, density.logdensity_dtype), zeros)
-    phase = Phase(opening_steps=np.int32(1), num_unadjusted=np.int32(2**30), is_probe=np.True_)
+    phase = Phase(
+        opening_steps=np.int32(1), num_unadjusted=np.int32(2**30), is_probe=np.True_
+    )
     controls = method.scheme.start(blank, 1.0, None).tuning, for_chains(phase, 1)
     return Evaluator(density, data, partial(chains.probe, blank, controls))

@@ -46,7 +46,9 @@ class Saver:
         if self._checkpoint is not None:
             self._checkpoint.close()
 
-    def resume(self, template: Snapshot, begin: Callable, store: Store) -> Snapshot | None:
+    def resume(
+        self, template: Snapshot, begin: Callable, store: Store
+    ) -> Snapshot | None:
         """Give the saved snapshot if there is one, and put its draws in the store.
 
         `template` is a fresh snapshot with every part that a saved one may have. `begin`
@@ -60,7 +62,10 @@ class Saver:
         try:
             if version < 3:
                 useful = columns[-1][..., COLUMNS.index("num_gradient_evals")]
-                fresh, count = template._replace(tuned=None), int(useful.sum(dtype=float))
+                fresh, count = (
+                    template._replace(tuned=None),
+                    int(useful.sum(dtype=float)),
+                )
                 snapshot = _migration.from_formats_1_and_2(arrays, fresh, begin, count)
             elif version == 3:
                 snapshot = _migration.from_format_3(arrays, template, begin)

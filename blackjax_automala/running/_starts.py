@@ -36,7 +36,10 @@ def read_starts(model: Model, request: Request) -> Starts:
     position, values = request.initial_position, request.initial_values
     num_chains, start_per_chain = int(request.num_chains), request.start_per_chain
     if request.warm_start is not None:
-        expected, start_per_chain = model.initial_position if position is None else position, True
+        expected, start_per_chain = (
+            model.initial_position if position is None else position,
+            True,
+        )
         position, values = _warm_start.last_draws(request.warm_start, model, num_chains)
         if values is None:
             _warm_start.check_shapes(position, expected)

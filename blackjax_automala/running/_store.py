@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..adaptation import _warmup
 from .._arrays import PyTree
+from ..adaptation import _warmup
 from ..mcmc._step import Record, write_row
 from ..mcmc._tracing import Computation, Layout, trace
 from ..models._model import Model
@@ -62,7 +62,9 @@ class Reporter:
             self._length = int(np.clip(_VALUES_PER_TRANSFORM // size, 1, 1024))
             padded = [np.zeros((self._length, *x.shape), x.dtype) for x in self._given]
             data = jax.device_put(data)
-            program = compile_program(transform_draws, (computation,), data, np.int32(0), padded)
+            program = compile_program(
+                transform_draws, (computation,), data, np.int32(0), padded
+            )
             self._program = partial(program, data)
         if not jax.tree.leaves(self.kept):
             raise ValueError("transform returns no arrays, so nothing would be kept.")
@@ -85,7 +87,9 @@ class Reporter:
             padded = [np.zeros((self._length, *x.shape), x.dtype) for x in self._given]
             for rows, leaf in zip(padded, leaves, strict=True):
                 rows[:count] = leaf[begin : begin + count]
-            parts.append([x[:count] for x in fetch(self._program(np.int32(count), padded))])
+            parts.append(
+                [x[:count] for x in fetch(self._program(np.int32(count), padded))]
+            )
         return [np.concatenate(rows) for rows in zip(*parts, strict=True)]
 
 
@@ -202,7 +206,9 @@ def _select(var_names: Sequence[str] | None, values: PyTree) -> PyTree:
     if not set(names) <= set(known):
         known = {**named_leaves(values), **known}
     if unknown := [name for name in names if name not in known]:
-        raise ValueError(f"var_names has {unknown}, but the variables are {list(known)}.")
+        raise ValueError(
+            f"var_names has {unknown}, but the variables are {list(known)}."
+        )
     if not names:
         raise ValueError("var_names is empty, so nothing would be kept.")
     return {name: known[name] for name in names}

@@ -32,7 +32,9 @@ def last_draws(earlier: SampleResult, model: Model, num_chains: int) -> Start:
         then, now = earlier._recent.parameter_shapes, model._adapter.parameter_shapes()
         if then and now and then != now:
             raise _other_shapes(then, now)
-    elif names := model._adapter.parameter_shapes():  # a result that release 0.2 pickled
+    elif (
+        names := model._adapter.parameter_shapes()
+    ):  # a result that release 0.2 pickled
         if missing := [name for name in names if name not in earlier.draws]:
             raise ValueError(f"warm_start holds no draws of {missing}.")
         return Start(values=pick({name: earlier.draws[name] for name in names}))
@@ -60,7 +62,9 @@ def earlier_tuning(earlier: SampleResult) -> EarlierTuning | None:
 
 
 def _flat(tree: PyTree) -> np.ndarray:
-    leaves = [rows.reshape(*rows.shape[:2], -1) for rows in jax.tree.leaves(tree) if rows.size]
+    leaves = [
+        rows.reshape(*rows.shape[:2], -1) for rows in jax.tree.leaves(tree) if rows.size
+    ]
     return np.concatenate(leaves, axis=2, dtype=float)
 
 

@@ -30,12 +30,16 @@ def from_format_3(arrays: Arrays, template: Snapshot, begin: Callable) -> Snapsh
     given = template.fingerprint.given
     if is_tempered:
         top = arrays[f"{ladder}.top"][0]
-        latest = FlatState(*(x[:, top] for x in read(arrays, "states.states", given)[:3]))
+        latest = FlatState(
+            *(x[:, top] for x in read(arrays, "states.states", given)[:3])
+        )
     else:
         latest = read(arrays, "states", given).as_given
     states, warmup = begin(latest)
     fingerprint = read(arrays, "fingerprint", template.fingerprint)
-    return template._replace(fingerprint=fingerprint, states=states, warmup=warmup, tuned=None)
+    return template._replace(
+        fingerprint=fingerprint, states=states, warmup=warmup, tuned=None
+    )
 
 
 def _as_mixtures(arrays: Arrays, ladder: str) -> Arrays:
@@ -43,10 +47,13 @@ def _as_mixtures(arrays: Arrays, ladder: str) -> Arrays:
     found = {}
     for name in ("wide", "fitted"):
         for field in ("mean", "scale", "basis", "values"):
-            found[f"{ladder}.{name}.{field}"] = arrays[f"{ladder}.{name}.{field}"][:, None]
+            found[f"{ladder}.{name}.{field}"] = arrays[f"{ladder}.{name}.{field}"][
+                :, None
+            ]
         dtype = arrays[f"{ladder}.{name}.mean"].dtype
         found[f"{ladder}.{name}.log_weights"] = np.zeros((1, 1), dtype)
         found[f"{ladder}.{name}.tail_share"] = np.zeros(1, dtype)
+    found[f"{ladder}.log_mass_found"] = np.full(1, -np.inf, dtype)
     return found
 
 

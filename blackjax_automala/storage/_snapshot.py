@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..adaptation._warmup import Warmup, WarmupInfo
 from .._arrays import PyTree
+from ..adaptation._warmup import Warmup, WarmupInfo
 from ..mcmc._local_scales import LocalScales
 from ..mcmc._position import FlatState
 from ._checkpoint import Arrays, portable

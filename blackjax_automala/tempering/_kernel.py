@@ -11,8 +11,8 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..mcmc._arguments import check_count
 from .._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
+from ..mcmc._arguments import check_count
 from ..mcmc._position import as_floating
 from ..mcmc._random import as_threefry
 from . import _swaps

@@ -1,25 +1,33 @@
-"""The warm-up of a ladder: each rung's move, the spacing, and the Gaussian references."""
+"""The warm-up of a ladder: each rung's move, the spacing, and the fitted references."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from blackjax.mcmc.metrics import LowRankInverseMassMatrix
+from scipy.special import logsumexp
 
-from ..adaptation import _geometry
-from ..adaptation._geometry import Geometry
-from ..adaptation._history import Draws
+from ..adaptation import _metric
+from ..adaptation._estimators import bound_spectrum
+from ..adaptation._history import Draws, pulled
+from ..adaptation._metric import Geometry
+from ..adaptation._probes import Probes
 from ..adaptation._schedule import Clock
-from ..adaptation._step import Phase, Record
 from ..adaptation._warmup import for_chains
+from ..adaptation.structure._search import improve
 from ..mcmc._autohmc import AutoHMCRecipe
+from ..mcmc._metric import low_rank
 from ..mcmc._position import FlatState, usable_gradient
 from ..mcmc._recipe import Recipe
-from . import _gaussian, _moves
-from ._ladder import MAX_RUNGS, Ladder, Moves, Rungs, Scan
+from ..mcmc._step import Phase, Record
+from ..transforms import _sequence
+from . import _evidence, _mixture, _modes, _moves
+from ._ladder import MAX_RUNGS, Ladder, Moves, Rungs, Scan, first_replicas
 from ._legs import legs_of, respace
-from ._moves import Move
+from ._mixture import Mixture
+from ._modes import Modes
+from ._moves import RungTuning
+from ._reference import Draw
 
 _BLOCK_LENGTH = 16
 _SINGLE_STEPS_UNTIL, _OPENING_END = 14, 62
@@ -28,6 +36,9 @@ _GROWTH = 1.5
 # As shares of the warm-up: the references settle, then the ladder, and then its states.
 _LAST_FIT, _LAST_SPACING = 0.7, 0.9
 _MAX_RATIO_ROWS, _MAX_TARGET_VALUES = 1024, 2**20
+_NUM_LEADS, _NUM_RANDOM_LEADS, _NUM_SCOUTS = 12, 6, 3000
+# A map is sought once the opening is over, and again when the chains have seen more.
+_MAX_SEARCHES, _PROBES_PER_SEARCH = 3, 20_000
 
 
 class Memory(NamedTuple):
@@ -40,17 +51,22 @@ class Memory(NamedTuple):
 
 class Learner(NamedTuple):
     tuning: Ladder
-    moves: Move  # for the rungs in use
-    memory: Memory | None
+    moves: RungTuning  # for the rungs in use
+    memory: Memory
+    modes: Modes  # in the coordinates of the map
+    leads: np.ndarray  # visited states from which to climb to modes
     start: np.ndarray
     last_change: Any
+    num_searches: Any
 
 
 @dataclass(frozen=True)
 class TemperingScheme:
     recipe: Recipe
     fit_gaussian: bool
-    has_prior: bool
+    draw_prior: Draw | None = field(compare=False)
+    words: list[int] = field(compare=False)  # of the key
+    given: np.ndarray = field(compare=False)  # the starts before they were dispersed
 
     default_num_steps = 500
     max_opening_rounds = 0
@@ -60,7 +76,7 @@ class TemperingScheme:
         return {
             "tempered": True,
             "fit_gaussian": self.fit_gaussian,
-            "has_reference": self.has_prior,
+            "has_reference": self.draw_prior is not None,
         }
 
     def longest_block(self, size: int) -> int:
@@ -70,20 +86,31 @@ class TemperingScheme:
         """`states` are the chains' starts."""
         size, start = states.position.shape[1], states.position.mean(axis=0)
         betas = np.append(_FIRST_BETAS, [0.0] * self.fit_gaussian)
-        rank = _geometry.rank_for(size)
+        rank = _metric.rank_for(size)
         geometry = Geometry(np.ones(size), np.eye(size, rank), np.ones(rank))
         moves = _stacked(
-            [Move(geometry, np.array(step_size), np.ones(()))] * len(betas)
+            [RungTuning(geometry, np.array(step_size), np.ones(()))] * len(betas)
         )
-        references = (
-            _gaussian.widened(states.position, start),
-            _gaussian.independent(start, np.ones(size), rank),
+        ladder = Ladder(
+            **_rungs(betas, len(_FIRST_BETAS) - 1, moves, start.dtype),
+            wide=_as_control(_mixture.widened(states.position, start), 1, start.dtype),
+            fitted=_as_control(
+                _mixture.independent(start, np.ones(size), rank),
+                _modes.capacity(size),
+                start.dtype,
+            ),
+            log_mass_found=np.array([-np.inf], start.dtype),
         )
-        fingerprint = np.zeros((1, len(states.position)), states.logdensity.dtype)
-        ladder = _assemble(
-            betas, len(_FIRST_BETAS) - 1, moves, references, fingerprint, start.dtype
+        leads = np.unique(np.vstack([self.given, states.position]), axis=0).astype(
+            float
         )
-        return Learner(ladder, moves, None, start, np.int32(0))
+        zero = np.int32(0)
+        return Learner(
+            ladder, moves, _NO_MEMORY, Modes.none(size), leads, start, zero, zero
+        )
+
+    def adopt_earlier(self, learner: Any, states: FlatState) -> tuple[Any, FlatState]:
+        return learner, states
 
     def phase(self, learner: Learner, clock: Clock) -> Phase:
         now = clock.block_start
@@ -92,57 +119,148 @@ class TemperingScheme:
         return for_chains(Phase(np.int32(steps), max_num_steps=np.int32(128)), 1)
 
     def learn(
-        self, learner: Learner, rungs: Rungs, scan: Any, clock: Clock
+        self, learner: Learner, rungs: Any, scan: Any, clock: Clock, probes: Probes
     ) -> tuple[Learner, Any]:
-        now, total, last = clock.block_end, clock.num_steps, learner.last_change
+        now, total, last = int(clock.block_end), clock.num_steps, learner.last_change
         end = _LAST_SPACING * total
         if last >= end:
             return learner, rungs
         due = _GROWTH * last if _GROWTH * last * 1.25 < end else end
-        memory = _remember(learner, scan, keeps_moves=due - now < 128)
+        learner = learner._replace(memory=_remember(learner, scan, due - now < 128))
+        if last < _LAST_FIT * total:
+            learner = learner._replace(leads=_leads_of_block(learner, scan, now))
         if now < due:
-            return learner._replace(memory=memory), rungs
+            return learner, rungs
 
-        ladder, dtype = learner.tuning, learner.start.dtype
-        top, is_hmc = int(ladder.top[0]), isinstance(self.recipe, AutoHMCRecipe)
+        legs = legs_of(learner.tuning, learner.memory.log_ratios)
         is_opening = bool(self.phase(learner, clock).opening_steps[0])
-        wide, fitted = jax.tree.map(lambda rows: rows[0], (ladder.wide, ladder.fitted))
-        if now <= _LAST_FIT * total:
-            draws = _as_draws(memory.target)
-            wide = (
-                wide
-                if self.has_prior
-                else _gaussian.widened(draws.positions, learner.start)
-            )
-            fitted = _gaussian.fitted(draws, fitted) if self.fit_gaussian else fitted
+        before = learner.tuning.reparameterization
+        if last < _LAST_FIT * total:
+            learner = self._scout(learner, probes, now)
+            if (
+                isinstance(self.recipe, AutoHMCRecipe)
+                and not is_opening
+                and now < total / 2
+            ):
+                learner = _learn_map(learner, probes)
+            learner = self._learn_references(learner, legs[0], probes)
+        is_remapped = learner.tuning.reparameterization is not before
+        learner, rungs = self._learn_rungs(
+            learner, rungs, legs, is_opening, is_remapped
+        )
+        return learner._replace(memory=_NO_MEMORY, last_change=np.int32(now)), rungs
 
-        spaced = respace(legs_of(ladder, memory.log_ratios))
+    def learn_in_trace(self, *arguments: Any) -> Any:
+        raise NotImplementedError("A ladder learns only on the host.")
+
+    def _scout(self, learner: Learner, probes: Probes, now: int) -> Learner:
+        """A narrow mode has a small basin, and a draw costs far less than a scan."""
+        rng, size = np.random.default_rng([now, *self.words]), len(learner.start)
+        wide = jax.tree.map(lambda field: field[0], learner.tuning.wide)
+        count = min(_NUM_SCOUTS, _MAX_TARGET_VALUES // 16 // size + 1)
+        x = (self.draw_prior or wide.draw)(rng, count).astype(float)
+        leads = _most_surprising(learner, x, probes(x)[0])
+        return learner._replace(leads=np.vstack([learner.leads, leads]))
+
+    def _learn_references(self, learner: Learner, leg: Any, probes: Probes) -> Learner:
+        ladder, dtype, change = learner.tuning, learner.start.dtype, _change(learner)
+        given = _as_draws(learner.memory.target)
+        draws, size = pulled(change, given), len(learner.start)
+
+        def evaluate(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            x, log_jacobian, backward = _sequence.forward(change, u)
+            values, gradients = probes(x)
+            return np.nan_to_num(
+                values + log_jacobian, nan=-np.inf, neginf=-np.inf
+            ), backward(usable_gradient(gradients))
+
+        leads = _sequence.pull(change, learner.leads, 0 * learner.leads)[0]
+        scale = learner.moves.geometry.scale[ladder.top[0]].astype(float)
+        modes = _modes.add_modes(
+            learner.modes,
+            evaluate,
+            leads,
+            1 + 0 * scale if change else scale,
+            probes.nudge,
+        )
+        if self.draw_prior is None:
+            centres = (
+                _sequence.forward(change, modes.laws.mean)[0]
+                if len(modes.heights)
+                else given.positions[:0]
+            )
+            # Every mode is to lie within the range that the quantiles see.
+            covered = np.vstack(
+                [given.positions, *[centres] * (1 + len(given.steps) // 25)]
+            )
+            ladder = ladder._replace(
+                wide=_as_control(_mixture.widened(covered, learner.start), 1, dtype)
+            )
+        if self.fit_gaussian:
+            log_evidence = _evidence.bridge(
+                leg._replace(log_ratios=leg.log_ratios[None])
+            )[0]
+            fitted = _modes.weigh(
+                modes,
+                _mixture.fit_normal(draws),
+                draws.at_most(256).positions,
+                log_evidence,
+            )
+            ladder = ladder._replace(
+                fitted=_as_control(fitted, _modes.capacity(size), dtype)
+            )
+        found = np.array([logsumexp(np.append(modes.laws.log_weights, -np.inf))], dtype)
+        ladder = ladder._replace(log_mass_found=found)
+        return learner._replace(tuning=ladder, modes=modes, leads=learner.leads[:0])
+
+    def _learn_rungs(
+        self,
+        learner: Learner,
+        rungs: Rungs,
+        legs: list,
+        is_opening: bool,
+        is_remapped: bool,
+    ) -> tuple[Learner, Rungs]:
+        """Space the rungs anew. Each takes the state and the move of the nearest old one."""
+        ladder, dtype, spaced = learner.tuning, learner.start.dtype, respace(legs)
         betas, nearest = (
             np.concatenate([parts[0], *(part[-2::-1] for part in parts[1:])])
             for parts in zip(*spaced, strict=True)
         )
-        spreads = rungs.states.position[:, : ladder.count[0]]
+        old_top, top = int(ladder.top[0]), len(spaced[0][0]) - 1
+        models = np.where(betas > 0, nearest, old_top)
+        if (
+            ladder.reparameterization is not None
+        ):  # whose moves do not suit the first leg
+            models[:top] = np.minimum(models[:top], old_top - 1)
         retuned = {
             rung: _moves.retune(
                 jax.tree.map(lambda rows, rung=rung: rows[rung], learner.moves),
-                Moves(*(rows[:, rung] for rows in memory.moves)),
-                spreads[:, rung],
+                Moves(*(rows[:, rung] for rows in learner.memory.moves)),
+                rungs.states.position[:, rung],
                 is_opening,
-                is_hmc,
+                isinstance(self.recipe, AutoHMCRecipe),
                 dtype,
             )
-            for rung in set(np.where(betas > 0, nearest, top))
+            for rung in set(models)
         }
-        moves = _stacked([retuned[rung] for rung in np.where(betas > 0, nearest, top)])
-        top = len(spaced[0][0]) - 1
-        ladder = _assemble(betas, top, moves, (wide, fitted), ladder.fingerprint, dtype)
-        sources = np.pad(nearest, (0, MAX_RUNGS - len(nearest)), mode="edge")
+        each = [retuned[rung] for rung in models]
+        if is_remapped:
+            geometry = Geometry(*(field[0, 0] for field in ladder.fitted[1:4]))
+            each[top:] = [RungTuning(geometry, np.array(0.5), np.ones(()))] * len(
+                each[top:]
+            )
+        moves, sources = (
+            _stacked(each),
+            np.pad(nearest, (0, MAX_RUNGS - len(nearest)), "edge"),
+        )
         rungs = rungs._replace(
             states=jax.tree.map(lambda rows: rows[:, sources], rungs.states),
             replicas=first_replicas(len(rungs.parity)),
             origins=rungs.origins[:, sources],
         )
-        return Learner(ladder, moves, None, learner.start, np.int32(now)), rungs
+        ladder = ladder._replace(**_rungs(betas, top, moves, dtype))
+        return learner._replace(tuning=ladder, moves=moves), rungs
 
     def is_finished(self, learner: Learner) -> bool:
         return False
@@ -154,19 +272,71 @@ class TemperingScheme:
         )
         parameters = {
             "step_size": moves.step_size[0, top],
-            "inverse_mass_matrix": LowRankInverseMassMatrix(*geometry),
+            "inverse_mass_matrix": low_rank(*geometry),
         }
         if isinstance(self.recipe, AutoHMCRecipe):
             parameters["num_integration_steps"] = moves.num_integration_steps[0, top]
             parameters["frequency"] = moves.frequency[0, top]
+        if learner.tuning.reparameterization is not None:
+            parameters["reparameterization"] = learner.tuning.reparameterization
         return parameters
 
     def notes(self, learner: Learner) -> list[str]:
         return []
 
 
-def first_replicas(num_chains: int) -> np.ndarray:
-    return np.tile(np.arange(MAX_RUNGS, dtype=np.uint8), (num_chains, 1))
+_NO_MEMORY = Memory(Moves(*np.zeros((3, 0))), np.zeros(0), Record(*np.zeros((3, 0))))
+
+
+def _learn_map(learner: Learner, probes: Probes) -> Learner:
+    """A map is fitted to one mode, and would only distort any other."""
+    if learner.num_searches >= _MAX_SEARCHES or len(learner.modes.heights) > 1:
+        return learner
+    old, size = _change(learner), len(learner.start)
+    probes.allow(_PROBES_PER_SEARCH)
+    draws = _as_draws(learner.memory.target)
+    change, _, fresh = improve(old, draws, probes, int(learner.num_searches))
+    probes.allow(np.inf)
+    learner = learner._replace(num_searches=learner.num_searches + 1)
+    if change is old or fresh is not None:
+        return learner
+    array = _sequence.pack(change, size, _sequence.usual_capacity(size))
+    array = array.astype(learner.start.dtype)[None] if change else None
+    ladder = learner.tuning._replace(reparameterization=array)
+    leads = np.vstack([learner.leads, draws.positions[-1:]])
+    return learner._replace(tuning=ladder, modes=Modes.none(size), leads=leads)
+
+
+def _leads_of_block(learner: Learner, scan: Scan, now: int) -> np.ndarray:
+    """Add the most surprising states of any rung, and a few others."""
+    count = learner.tuning.count[0]
+    x = scan.positions[:, :, :count].reshape(-1, len(learner.start)).astype(float)
+    values = Record(*scan.moves).statistics.logdensity[:, :, :count].ravel()
+    others = np.random.default_rng(now).choice(x, _NUM_RANDOM_LEADS)
+    return np.vstack([learner.leads, _most_surprising(learner, x, values), others])
+
+
+def _most_surprising(
+    learner: Learner, x: np.ndarray, logdensities: np.ndarray
+) -> np.ndarray:
+    """The rows whose density is highest above what the known modes give there."""
+    surprise, modes = logdensities.astype(float), learner.modes
+    if len(modes.heights):
+        u, _, log_jacobian = _sequence.pull(_change(learner), x, 0 * x)
+        peaks = modes.heights - modes.laws.distances(u)[0] / 2
+        surprise += log_jacobian - logsumexp(peaks, axis=1)
+    # A state that stays for several scans needs to climb only once.
+    ranked = np.unique(np.nan_to_num(surprise, nan=-np.inf), return_index=True)[1]
+    return x[ranked[-_NUM_LEADS:]]
+
+
+def _change(learner: Learner) -> _sequence.Change:
+    array = learner.tuning.reparameterization
+    return (
+        ()
+        if array is None
+        else _sequence.unpack(array[0].astype(float), len(learner.start))
+    )
 
 
 def _remember(learner: Learner, scan: Scan, keeps_moves: bool) -> Memory:
@@ -182,7 +352,11 @@ def _remember(learner: Learner, scan: Scan, keeps_moves: bool) -> Memory:
         _MAX_RATIO_ROWS,
         max(64, _MAX_TARGET_VALUES // size),
     )
-    old = learner.memory or jax.tree.map(lambda rows: rows[:0], new)
+    old = (
+        learner.memory
+        if len(learner.memory.log_ratios)
+        else jax.tree.map(lambda rows: rows[:0], new)
+    )
     return Memory(
         *(
             jax.tree.map(
@@ -202,30 +376,34 @@ def _as_draws(record: Record) -> Draws:
     return Draws(positions, usable_gradient(gradients), logdensities, 0 * rows, steps)
 
 
-def _stacked(moves: list[Move]) -> Move:
+def _stacked(moves: list[RungTuning]) -> RungTuning:
     return jax.tree.map(lambda *rows: np.stack(rows), *moves)
 
 
-def _assemble(
-    betas: np.ndarray,
-    top: int,
-    moves: Move,
-    references: tuple,
-    fingerprint: np.ndarray,
-    dtype: np.dtype,
-) -> Ladder:
+def _rungs(
+    betas: np.ndarray, top: int, moves: RungTuning, dtype: np.dtype
+) -> dict[str, Any]:
+    """The fields of a `Ladder` that describe its rungs."""
+
     def padded(rows: np.ndarray) -> np.ndarray:
         whole = np.zeros((1, MAX_RUNGS, *rows.shape[1:]), rows.dtype)
         whole[0, : len(rows)] = rows
         return whole
 
-    wide, fitted = jax.tree.map(lambda field: field.astype(dtype)[None], references)
-    return Ladder(
-        padded(betas.astype(dtype)),
-        np.array([len(betas)], np.int32),
-        np.array([top], np.int32),
-        jax.tree.map(padded, _moves.to_tuning(moves, dtype)),
-        wide,
-        fitted,
-        fingerprint,
+    return {
+        "betas": padded(betas.astype(dtype)),
+        "count": np.array([len(betas)], np.int32),
+        "top": np.array([top], np.int32),
+        "moves": jax.tree.map(padded, _moves.to_tuning(moves, dtype)),
+    }
+
+
+def _as_control(mixture: Mixture, room: int, dtype: np.dtype) -> Mixture:
+    """Fill the room with components of no weight, so that a new mode compiles nothing."""
+    count = len(mixture.mean)
+    mixture = mixture._replace(
+        values=np.array([bound_spectrum(x, dtype) for x in mixture.values])
     )
+    mixture = mixture.where(np.minimum(np.arange(room), count - 1))
+    mixture.log_weights[count:] = -np.inf
+    return jax.tree.map(lambda field: field.astype(dtype)[None], mixture)

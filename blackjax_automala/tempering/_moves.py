@@ -8,20 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..adaptation import _geometry, _mixing
-from ..adaptation._geometry import Geometry
+from ..adaptation import _length, _metric
 from ..adaptation._history import Draws
-from ..adaptation._step import Record
+from ..adaptation._metric import Geometry
+from ..adaptation._step_size import step_size_error
 from ..adaptation._warmup import informs_step_size
 from ..mcmc._metric import Factor
 from ..mcmc._recipe import Tuning
+from ..mcmc._step import Record
 from ._ladder import Moves
 
-_DURATION, _MAX_STEPS = 1.6, 16
+_MAX_STEPS = 16
 _NEARLY_NORMAL = 0.25
 
 
-class Move(NamedTuple):
+class RungTuning(NamedTuple):
     geometry: Geometry
     step_size: Any
     misfit: Any  # of the metric, for each coordinate; 0 on a normal target
@@ -32,16 +33,16 @@ def rows_needed(size: int) -> int:
 
 
 def retune(
-    move: Move,
+    move: RungTuning,
     rows: Moves,
     positions: np.ndarray,
     is_opening: bool,
     is_hmc: bool,
     dtype: np.dtype,
-) -> Move:
+) -> RungTuning:
     record, step_size = Record(*rows), float(move.step_size)
     if is_hmc and not is_opening:
-        step_size *= np.exp(_mixing.step_size_error(record, step_size))
+        step_size *= np.exp(step_size_error(record, step_size))
     elif (is_found := informs_step_size(record, is_opening)).any():
         step_size = np.exp(np.log(record.statistics.step_size[is_found]).mean())
 
@@ -53,26 +54,28 @@ def retune(
         x, g = (np.vstack([values[has_moved], -values[has_moved]]) for values in (x, g))
         steps = np.tile(np.arange(len(x) // 2), 2)
         draws = Draws(x, g, 0.0 * steps, 0 * steps, steps)
-        fit = _geometry.fit(draws, previous.scale)
-        geometry, misfit = _geometry.complete(fit, draws), np.mean(fit.misfit - 1)
+        fit = _metric.fit(draws, previous.scale)
+        geometry, misfit = _metric.complete(fit, draws), np.mean(fit.misfit - 1)
         # Where the density is flat, as in a uniform prior, no gradient bounds the scale.
         reach = 4 * np.maximum(np.abs(x).mean(axis=0), positions.std(axis=0))
         scale = np.where(reach > 0, np.minimum(geometry.scale, reach), geometry.scale)
-        geometry = _geometry.cast(geometry._replace(scale=scale), previous, dtype)
+        geometry = _metric.cast(geometry._replace(scale=scale), previous, dtype)
         # The step was set by the coordinate whose scale was most too large.
         carried = step_size * np.max(previous.scale / geometry.scale)
         step_size = min(carried, max(step_size, 1))
-    step_size = np.clip(step_size, np.finfo(dtype).tiny ** 0.5, _DURATION)
-    return Move(geometry, np.array(step_size), np.array(misfit))
+    step_size = np.clip(step_size, np.finfo(dtype).tiny ** 0.5, _length.NORMAL_DURATION)
+    return RungTuning(geometry, np.array(step_size), np.array(misfit))
 
 
-def to_tuning(moves: Move, dtype: np.dtype) -> Tuning:
+def to_tuning(moves: RungTuning, dtype: np.dtype) -> Tuning:
     scale, basis, values = (field.astype(dtype) for field in moves.geometry)
     zeros, stretch = np.zeros(len(scale), dtype), values**0.5 - 1
     factor = Factor(scale, zeros == 0, zeros + 1, basis=basis, stretch=stretch)
     if basis.shape[1] == basis.shape[2]:
         factor = Factor(*factor[:3], dense=(basis * stretch[:, None]) @ basis.mT)
-    num_steps = np.clip(_DURATION / moves.step_size, 1, _MAX_STEPS).astype(dtype)
+    num_steps = np.clip(
+        _length.NORMAL_DURATION / moves.step_size, 1, _MAX_STEPS
+    ).astype(dtype)
     frequency = (moves.misfit < _NEARLY_NORMAL).astype(dtype)
     return Tuning(
         moves.step_size.astype(dtype), factor, num_steps, zeros, zeros, frequency

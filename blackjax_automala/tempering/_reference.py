@@ -10,18 +10,9 @@ import numpy as np
 from jax import Array
 
 from .._arrays import LogDensityFn, PyTree
-from ..mcmc._tracing import (
-    Computation,
-    Density,
-    Layout,
-    cached_jit,
-    flatten,
-    trace,
-    trace_density,
-)
+from ..mcmc._tracing import Computation, Layout, flatten, trace
 from ..models._model import Prior
-from ..running._chains import compile_now
-from ._trust import NUM_DRAWS, stray_coordinates
+from ..running._compiling import compile_program
 
 # Maps a generator and a count to flat positions. The first do not depend on the count.
 Draw = Callable[[np.random.Generator, int], np.ndarray]
@@ -73,8 +64,8 @@ def host_sampler(prior: Prior, layout: Layout) -> Draw:
         sample_from, jax.ShapeDtypeStruct((2,), np.uint32)
     )
     check_draw(shapes, layout.shapes)
-    jitted = cached_jit(_sample_batch, computation, layout)
-    program = compile_now(jitted, data, np.zeros((_BATCH, 2), np.uint32))
+    example = np.zeros((_BATCH, 2), np.uint32)
+    program = compile_program(_sample_batch, (computation, layout), data, example)
 
     def draw_in_batches(rng: np.random.Generator, count: int) -> np.ndarray:
         words = rng.integers(
@@ -83,22 +74,6 @@ def host_sampler(prior: Prior, layout: Layout) -> Draw:
         return np.vstack([program(data, batch) for batch in words])[:count]
 
     return draw_in_batches
-
-
-def mismatched(prior: Prior, example: PyTree, words: list[int]) -> np.ndarray:
-    """The coordinates in which the reference's draws do not follow its density."""
-    density, data = trace_density(prior.logdensity_fn, example)
-    rng = np.random.default_rng(words)
-    draws = host_sampler(prior, density.layout)(rng, NUM_DRAWS).astype(
-        density.layout.dtype
-    )
-    program = compile_now(cached_jit(_evaluate_rows, density), data, draws)
-    with np.errstate(all="ignore"):
-        return stray_coordinates(draws, lambda x: program(data, x.astype(draws.dtype)))
-
-
-def _evaluate_rows(density: Density, data: list, rows: Array) -> PyTree:
-    return jax.lax.map(density.model(data).evaluate, rows)
 
 
 def _sample_batch(

@@ -1,7 +1,7 @@
 """From a log density with separated modes to checked draws and the evidence."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jax import Array
@@ -11,15 +11,14 @@ from .._arrays import LogDensityFn, PyTree
 from ..mcmc._autohmc import AutoHMCRecipe
 from ..mcmc._automala import AutoMALARecipe
 from ..models._model import Model, Prior
-from ..results._names import Naming, listed
 from ..running._conclusion import conclude
-from ..running._noise import key_words
+from ..running._problem import read_problem
 from ..running._request import Request
-from ..running._starts import read_starts
-from ._learning import TemperingScheme
-from ._reference import Reference, mismatched
+from ..running._run import Run
+from ..storage._checkpoint import saved_settings
+from ._method import ladder_method
+from ._reference import Reference
 from ._result import TemperedResult
-from ._run import TemperedRun
 
 
 def sample_tempered(
@@ -45,6 +44,7 @@ def sample_tempered(
     progress: bool | None = None,
     show_rounds: bool = False,
     checkpoint: str | os.PathLike | None = None,
+    var_names: Sequence[str] | None = None,
 ) -> TemperedResult:
     """Sample across separated modes by parallel tempering, and estimate the evidence.
 
@@ -58,8 +58,8 @@ def sample_tempered(
         A distribution that covers every mode. By default it is the prior of a NumPyro or
         PyMC model. Without one, warm-up fits a wide Gaussian to the modes that it finds.
     fit_gaussian
-        Whether the ladder has a second leg, to a Gaussian fitted to the target. That
-        brings more round trips and a more precise evidence.
+        Whether the ladder has a second leg, to a mixture fitted to the modes that were
+        found. That weighs unequal modes, and gives a far more precise evidence.
 
     Examples
     --------
@@ -67,43 +67,38 @@ def sample_tempered(
     >>> result = sample_tempered(jax.random.key(0), two_modes, jnp.zeros(2))
     >>> result.log_evidence, result.log_evidence_error
     """
-    request = Request.pick(locals())
+    request = Request(
+        rng_key=rng_key,
+        logdensity_fn=logdensity_fn,
+        initial_position=initial_position,
+        num_samples=num_samples,
+        num_chains=num_chains,
+        algorithm=algorithm,
+        num_warmup=num_warmup,
+        initial_values=initial_values,
+        start_per_chain=start_per_chain,
+        target_ess=target_ess,
+        max_samples=max_samples,
+        thinning=thinning,
+        transform=transform,
+        forward_mode_differentiation=forward_mode_differentiation,
+        chain_method=chain_method,
+        mesh=mesh,
+        progress=progress,
+        show_rounds=show_rounds,
+        checkpoint=checkpoint,
+        var_names=var_names,
+    )
     if not isinstance(reference, Reference | None) or not all(
         map(callable, reference or ())
     ):
         raise TypeError("reference must be a Reference(logdensity_fn, sample_fn).")
     recipe = AutoHMCRecipe() if algorithm == "autohmc" else AutoMALARecipe()
+    saved = None if checkpoint is None else saved_settings(checkpoint)
+    keeps_prior = bool(saved and saved.get("has_reference"))
     with request.jax_settings():
-        prior = Prior(*reference) if reference else request.model._adapter.prior()
-        cautions = []
-        if prior and (stray := _stray_names(request, prior)):
-            if reference:
-                cautions.append(
-                    f"The reference's draws do not follow its logdensity_fn in {stray}, so "
-                    "a wide Gaussian took its place. Make the two agree."
-                )
-            prior = reference = None
-        name = "reference" if reference else "prior" if prior else "wide Gaussian"
-        scheme = TemperingScheme(recipe, bool(fit_gaussian), prior is not None)
-        run = TemperedRun(request, scheme, prior, name)
-        run.problems += cautions
-        with run.session():
-            run.start()
-            run.warm_up()
-            run.draw()
+        problem, prior = read_problem(request), reference and Prior(*reference)
+        method = ladder_method(problem, recipe, prior, bool(fit_gaussian), keeps_prior)
+        run = Run(request, problem, method)
+        run.complete()
         return conclude(run)
-
-
-def _stray_names(request: Request, prior: Prior) -> str:
-    model = request.model._adapter.for_run(request.model, None)
-    starts = read_starts(
-        model,
-        request.initial_position,
-        request.initial_values,
-        request.num_chains,
-        request.start_per_chain,
-    )
-    stray = mismatched(prior, starts.example, key_words(request.rng_key))
-    return listed(
-        Naming(starts.layout, *model._adapter.naming()).coordinates(stray[:4])
-    )

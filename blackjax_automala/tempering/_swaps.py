@@ -19,12 +19,11 @@ def tempered(beta: Any, target: Any, reference: Any) -> Any:
     )
 
 
-def log_ratio(target: Any, reference: Any) -> Array:
+def log_ratio(target: Any, reference: Any) -> Any:
     """A log density that is NaN stands for a density of zero."""
-    target, reference = (
-        jnp.where(jnp.isnan(x), -jnp.inf, x) for x in (target, reference)
-    )
-    return jnp.where(jnp.isneginf(target), -jnp.inf, target - reference)
+    xp = namespace(target, reference)
+    target, reference = (xp.where(xp.isnan(x), -xp.inf, x) for x in (target, reference))
+    return xp.where(xp.isneginf(target), -xp.inf, target - reference)
 
 
 def log_acceptance(gaps: Any, first: Any, second: Any) -> Any:

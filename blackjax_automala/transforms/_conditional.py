@@ -42,7 +42,9 @@ class Conditional(NamedTuple):
     centre: Any
     weights: Any  # axes (parent, unit)
     biases: Any
-    mixing: Any  # from the parents and the units to a few shared functions
+    mixing: (
+        Any  # from the parents, their squares and the units to a few shared functions
+    )
     offsets: Any
     outputs: Any
     rows: Any
@@ -59,7 +61,7 @@ class Conditional(NamedTuple):
             centre=np.zeros(MAX_PARENTS),
             weights=np.zeros((MAX_PARENTS, NUM_UNITS)),
             biases=np.zeros(NUM_UNITS),
-            mixing=np.zeros((MAX_PARENTS + NUM_UNITS, rank)),
+            mixing=np.zeros((2 * MAX_PARENTS + NUM_UNITS, rank)),
             offsets=np.zeros(rank),
             outputs=np.zeros((rank, 2 * size + capacity)),
             rows=places,
@@ -75,13 +77,22 @@ class Conditional(NamedTuple):
 
     @property
     def used_parents(self) -> Any:
-        is_read = (self.weights != 0).any(axis=1) | (self.mixing[:MAX_PARENTS] != 0).any(1)
-        return self.parents[is_read]
+        return self.parents[self._is_read]
+
+    @property
+    def _is_read(self) -> Any:
+        is_mixed = (
+            (self.mixing[:-NUM_UNITS] != 0).reshape(2, MAX_PARENTS, -1).any(axis=(0, 2))
+        )
+        return is_mixed | (self.weights != 0).any(axis=1)
 
     def powers(self) -> np.ndarray:
         """The derivative of each log scale by each parent, at the parents' centre."""
         count, slopes = len(self.used_parents), softplus(self.biases)[1]
-        shared = self.mixing[:count] + self.weights[:count] * slopes @ self.mixing[MAX_PARENTS:]
+        shared = (
+            self.mixing[:count]
+            + self.weights[:count] * slopes @ self.mixing[-NUM_UNITS:]
+        )
         return shared @ self.outputs[:, : len(self.origin)]
 
     def widened(self, size: int) -> "Conditional":
@@ -90,32 +101,34 @@ class Conditional(NamedTuple):
         gaps = np.repeat([own, 2 * own], size - own)
         return self._replace(outputs=np.insert(self.outputs, gaps, 0, axis=1))
 
+    def only_if(self, condition: Any) -> "Conditional":
+        return self._replace(depths=self.depths * condition)
+
     def is_valid(self) -> Any:
         xp, size = namespace(self), len(self.origin)
         has_effect = (self.outputs != 0).any(axis=0)
         is_moved = has_effect[:size] | has_effect[size : 2 * size] | (self.origin != 0)
         is_linked = has_effect[2 * size :] | (self.carried != 0)
         is_deeper = self.depths[self.rows] > xp.maximum(self.depths[self.columns], 0)
-        is_read = (self.weights != 0).any(axis=1) | (self.mixing[:MAX_PARENTS] != 0).any(1)
         return (
             (is_deeper | ~is_linked).all()
             & ((self.depths > 0) | ~is_moved).all()
-            & ((self.depths[self.parents] == 0) | ~is_read).all()
+            & ((self.depths[self.parents] == 0) | ~self._is_read).all()
         )
 
     def forward(self, u: Any) -> tuple[Any, Any, Any]:
         xp = namespace(self, u)
-        slopes, log_scales, means, couplings = self._functions(u)
+        hidden, log_scales, means, couplings = self._functions(u)
         scales, sources = xp.exp(log_scales), take(u, self.columns)
         z = scales * add_at(u + means, self.rows, couplings * sources)
         x = add_at(self.origin + z, self.rows, self.carried * take(z, self.columns))
         is_free = xp.abs(log_scales) < LOG_LIMIT
-        saved = slopes, scales, is_free, couplings, sources, z
+        saved = hidden, scales, is_free, couplings, sources, z
         return x, xp.sum(log_scales, axis=-1), saved
 
     def backward(self, saved: Any, gradient: Any) -> Any:
         xp = namespace(self, gradient)
-        slopes, scales, is_free, couplings, sources, z = saved
+        (t, slopes), scales, is_free, couplings, sources, z = saved
         by_z = add_at(gradient, self.columns, self.carried * take(gradient, self.rows))
         by_means = by_z * scales
         by_rows = take(by_means, self.rows)
@@ -123,8 +136,12 @@ class Conditional(NamedTuple):
         by_outputs = xp.concatenate(computed_once(by_outputs), axis=-1)
         by_shared = matmul(self.outputs, by_outputs.T)
         by_features = matmul(self.mixing, by_shared).T
-        by_units = by_features[..., MAX_PARENTS:] * slopes
-        by_parents = by_features[..., :MAX_PARENTS] + matmul(self.weights, by_units.T).T
+        by_t, by_squares, by_units = xp.split(
+            by_features, [MAX_PARENTS, 2 * MAX_PARENTS], axis=-1
+        )
+        by_parents = (
+            by_t + 2 * t * by_squares + matmul(self.weights, (by_units * slopes).T).T
+        )
         by_u = add_at(by_means, self.columns, couplings * by_rows)
         return add_at(by_u, self.parents, by_parents)
 
@@ -137,10 +154,13 @@ class Conditional(NamedTuple):
         xp, size = namespace(self, position), len(self.origin)
         t = take(position, self.parents) - self.centre
         units, slopes = softplus(matmul(t, self.weights) + self.biases)
-        shared = matmul(xp.concatenate([t, units], axis=-1), self.mixing) + self.offsets
+        shared = (
+            matmul(xp.concatenate([t, t * t, units], axis=-1), self.mixing)
+            + self.offsets
+        )
         values = matmul(shared, self.outputs)
         log_scales, means, couplings = xp.split(values, [size, 2 * size], axis=-1)
-        return slopes, xp.clip(log_scales, -LOG_LIMIT, LOG_LIMIT), means, couplings
+        return (t, slopes), xp.clip(log_scales, -LOG_LIMIT, LOG_LIMIT), means, couplings
 
     def _solve(self, entries: Any, sides: Any) -> Any:
         """Solve `v + entries v = sides`, one depth at a time."""

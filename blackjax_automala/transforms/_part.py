@@ -12,7 +12,10 @@ from .._arrays import computed_once
 
 # The exponential of this, and its inverse, are finite in float32.
 LOG_LIMIT = 80.0
-_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_UNCHECKED: dict[str, Any] = {
+    "mode": "promise_in_bounds",
+    "wrap_negative_indices": False,
+}
 
 
 class Part(Protocol):
@@ -21,6 +24,9 @@ class Part(Protocol):
     @property
     def is_used(self) -> Any:
         """False if it changes nothing."""
+
+    def only_if(self, condition: Any) -> "Part":
+        """Under a trace, the same part, but unused unless the condition holds."""
 
     def is_valid(self) -> Any:
         """Tell whether the arrays do give a bijection."""
@@ -46,4 +52,6 @@ def add_at(totals: Any, indices: Any, values: Any) -> Any:
         return jnp.asarray(totals).at[indices].add(values, **_UNCHECKED)
     firsts = np.arange(0, totals.size, totals.shape[-1])
     places = (firsts[:, None] + indices.ravel()).ravel()
-    return totals + np.bincount(places, values.ravel(), totals.size).reshape(totals.shape)
+    return totals + np.bincount(places, values.ravel(), totals.size).reshape(
+        totals.shape
+    )

@@ -65,7 +65,9 @@ def unpack(array: Any, size: int) -> Change:
 
 def size_of(array: Any) -> int:
     """The dimension that a concrete array says it is for."""
-    return len(array) if array.ndim == 2 else int(np.nan_to_num(array.ravel()[1:2].sum()))
+    return (
+        len(array) if array.ndim == 2 else int(np.nan_to_num(array.ravel()[1:2].sum()))
+    )
 
 
 def is_valid(array: Any, size: int) -> Any:
@@ -85,7 +87,9 @@ def forward(change: Change, u: Any) -> tuple[Any, Any, Callable]:
 
     def backward(gradient: Any) -> Any:
         for part, saved in zip(change[::-1], memory[::-1], strict=True):
-            gradient = _if_used(part, lambda g, p=part, s=saved: (p.backward(s, g),), gradient)[0]
+            gradient = _if_used(
+                part, lambda g, p=part, s=saved: (p.backward(s, g),), gradient
+            )[0]
         return gradient
 
     return u, total, backward
@@ -94,9 +98,13 @@ def forward(change: Change, u: Any) -> tuple[Any, Any, Callable]:
 def pull(change: Change, x: Any, gradient: Any) -> tuple[Any, Any, Any]:
     """Give `u`, the gradient of its log density, and the log of the Jacobian."""
     if namespace(change, x) is np and x.ndim == 2:
-        width = max((np.shape(field)[-1] for part in change for field in part), default=1)  # type: ignore[attr-defined]
+        width = max(
+            (np.shape(field)[-1] for part in change for field in part), default=1
+        )  # type: ignore[attr-defined]
         if (count := min(len(x), len(x) * width // _VALUES_AT_ONCE)) > 1:
-            pieces = zip(*(np.array_split(rows, count) for rows in (x, gradient)), strict=True)
+            pieces = zip(
+                *(np.array_split(rows, count) for rows in (x, gradient)), strict=True
+            )
             pulled = [_pull(change, *piece) for piece in pieces]
             return tuple(map(np.concatenate, zip(*pulled, strict=True)))  # type: ignore[return-value]
     return _pull(change, x, gradient)
@@ -120,7 +128,9 @@ def _if_used(part: Part, action: Callable, vector: Any) -> tuple:
         rest = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         return vector, *varying_like(rest, vector)
 
-    return jax.lax.cond(part.is_used, lambda x: varying_like(action(x), x), skip, vector)
+    return jax.lax.cond(
+        part.is_used, lambda x: varying_like(action(x), x), skip, vector
+    )
 
 
 def _read(array: Any, size: int) -> list[Part]:
@@ -140,7 +150,9 @@ def _read(array: Any, size: int) -> list[Part]:
         for like in kind.identity(size, capacity):
             field = array[first : first + like.size].reshape(like.shape)
             is_index = like.dtype == np.int32
-            fields.append(xp.clip(field.astype(xp.int32), 0, size - 1) if is_index else field)
+            fields.append(
+                xp.clip(field.astype(xp.int32), 0, size - 1) if is_index else field
+            )
             first += like.size
         parts.append(kind(*fields))
     return parts

@@ -32,6 +32,9 @@ class Shrinkage(NamedTuple):
     def is_used(self) -> Any:
         return (self.floor > 0).any()
 
+    def only_if(self, condition: Any) -> "Shrinkage":
+        return self._replace(floor=self.floor * condition)
+
     def is_valid(self) -> Any:
         is_child = self.floor > 0
         return ~(is_child & is_child[self.parents] & (self.slopes != 0)).any()

@@ -38,6 +38,9 @@ class Layer(NamedTuple):
     def is_used(self) -> Any:
         return self.is_child.any()
 
+    def only_if(self, condition: Any) -> "Layer":
+        return self._replace(is_child=self.is_child * condition)
+
     def is_valid(self) -> Any:
         is_wrong = self.is_child[self.parents].any(axis=0) | (self.unit <= 0)
         return ~(self.is_child & is_wrong).any()
@@ -59,7 +62,10 @@ class Layer(NamedTuple):
             -force * (shift + data * leaning) - by_log_scale * data / 2,
         )
         felt = [
-            sum(force * w * row[slot] for w, row in zip(weights, self.means, strict=True))
+            sum(
+                force * w * row[slot]
+                for w, row in zip(weights, self.means, strict=True)
+            )
             for slot in range(len(h))
         ]
         felt[0] += 2 * force * self.bend * h[0]
@@ -90,7 +96,14 @@ class Layer(NamedTuple):
         ]
         mean = sum(w * pull for w, pull in zip(weights, pulls, strict=True))
         is_free = [xp.abs(line) <= LOG_LIMIT for line in lines]
-        return mean + self.bend * h[0] ** 2, xp.sqrt(variance), h, is_free, weights, pulls
+        return (
+            mean + self.bend * h[0] ** 2,
+            xp.sqrt(variance),
+            h,
+            is_free,
+            weights,
+            pulls,
+        )
 
 
 def read(table: Any) -> tuple[Part, ...]:

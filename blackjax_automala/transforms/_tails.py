@@ -26,6 +26,9 @@ class Tails(NamedTuple):
     def is_used(self) -> Any:
         return (self.power > 0).any()
 
+    def only_if(self, condition: Any) -> "Tails":
+        return self._replace(power=self.power * condition)
+
     def is_valid(self) -> Any:
         return ~((self.power > 0) & (self.unit <= 0)).any()
 
@@ -33,7 +36,9 @@ class Tails(NamedTuple):
         xp, is_mapped = namespace(self, u), self.power > 0
         power = xp.where(is_mapped, self.power, 1)
         root = xp.sqrt(1 + (u / power) ** 2)
-        rising = xp.exp(power * xp.sign(u) * xp.log(xp.abs(u) / power + root) + self.skew)
+        rising = xp.exp(
+            power * xp.sign(u) * xp.log(xp.abs(u) / power + root) + self.skew
+        )
         sinh, cosh = (rising - 1 / rising) / 2, (rising + 1 / rising) / 2
         slope = xp.where(is_mapped, self.unit * cosh / root, 1)
         bend = xp.where(is_mapped, sinh / cosh / root - u / (power * root) ** 2, 0)
@@ -46,6 +51,8 @@ class Tails(NamedTuple):
 
     def inverse(self, x: Any) -> Any:
         xp, is_mapped = namespace(self, x), self.power > 0
-        power, unit = (xp.where(is_mapped, field, 1) for field in (self.power, self.unit))
+        power, unit = (
+            xp.where(is_mapped, field, 1) for field in (self.power, self.unit)
+        )
         angle = xp.arcsinh((x - self.centre) / unit) - self.skew
         return xp.where(is_mapped, power * xp.sinh(angle / power), x)

@@ -2,7 +2,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-
 from blackjax_automala.results._witness import Witness, _heavy_tails
 
 

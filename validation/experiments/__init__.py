@@ -2,7 +2,6 @@
 
 from . import (
     as_written,
-    corpus,
     everyday,
     exactness,
     hard_targets,
@@ -10,6 +9,7 @@ from . import (
     laws,
     lengths,
     moments,
+    real_models,
     step_size,
     sweeps,
     tempering,
@@ -33,7 +33,7 @@ _MODULES = (
     moments,
     laws,
     tempering,
-    corpus,
+    real_models,
     as_written,
     hard_targets,
     everyday,
@@ -51,6 +51,7 @@ EXPERIMENTS: dict[str, Experiment] = {
 QUICK = (
     "checks",
     "evidence",
+    "wide_handful",
     "corpus",
     "as_written",
     "posteriordb",

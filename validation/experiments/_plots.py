@@ -19,6 +19,8 @@ _COLOURS = {
     "nuts_dense": "#e69f00",
     "nuts_0.95": "#8c510a",
     "stan": "#d55e00",
+    "pymc": "#d55e00",
+    "numpyro": "#e69f00",
     "nutpie": "#0072b2",
     "nutpie_low_rank": "#56b4e9",
     "mala": "#555555",

@@ -1,12 +1,13 @@
 """autoHMC's goals on ordinary models: gradients to an ESS of 1,000, with warm-up."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from ..cells import cell
 from ..metrics.errors import z_limit
-from ..targets.held_out import HELD_OUT
+from ..targets.held_out import HELD_OUT, SIMULATED
 from ..targets.posteriordb import POSTERIORS
 from ._base import (
     Cells,
@@ -145,7 +146,7 @@ def _normals(results: Results) -> Findings:
     return _findings(results, _worse_cost, verdicts)
 
 
-def _held_out_cells(profile: Profile) -> Cells:
+def _simulated_cells(names: Sequence[str], profile: Profile) -> Cells:
     sizes = {
         "chains": profile.pick(2, 4, 20),
         "draws": profile.pick(1000, 4000, 10_000),
@@ -154,17 +155,17 @@ def _held_out_cells(profile: Profile) -> Cells:
         (name, sampler): cell(
             "by_length", target=["held_out", name], sampler=sampler, **sizes
         )
-        for name in profile.pick(("growth_curve",), HELD_OUT, HELD_OUT)
+        for name in profile.pick(names[:1], names, names)
         for sampler in ("autohmc", "nuts")
     }
 
 
-def _held_out(results: Results) -> Findings:
+def _simulated(title: str, results: Results) -> Findings:
     gains = _gains(results, _bulk_cost, "nuts")
     evidence = ", ".join(f"{gain:.2f}" for gain in gains) + " times fewer"
     verdicts = [
         goal(
-            "Held out: never worse than default NUTS (aim)", gains.min() >= 1, evidence
+            f"{title}: never worse than default NUTS (aim)", gains.min() >= 1, evidence
         )
     ]
     pairs = [
@@ -179,7 +180,7 @@ def _held_out(results: Results) -> Findings:
             f"{len(pairs)} posteriors; largest error {worst:.1f}, limit {limit:.1f}"
         )
         verdicts.append(
-            goal("Held out: agrees with reliable NUTS", worst < limit, evidence)
+            goal(f"{title}: agrees with reliable NUTS", worst < limit, evidence)
         )
     return _findings(results, _bulk_cost, verdicts)
 
@@ -190,6 +191,17 @@ EXPERIMENTS = [
     ),
     Experiment("normals", "goal", "High-dimensional normals", _normal_cells, _normals),
     Experiment(
-        "held_out", "goal", "Posteriors not tuned on", _held_out_cells, _held_out
+        "held_out",
+        "goal",
+        "Posteriors not tuned on",
+        partial(_simulated_cells, HELD_OUT),
+        partial(_simulated, "Held out"),
+    ),
+    Experiment(
+        "simulated",
+        "goal",
+        "Simulated posteriors that were tuned on",
+        partial(_simulated_cells, [name for name in SIMULATED if name not in HELD_OUT]),
+        partial(_simulated, "Tuned on"),
     ),
 ]

@@ -14,8 +14,8 @@ P_LIMIT = FALSE_ALARM_RATE / (TESTS_PER_KERNEL * (len(OURS) + len(CONTROLS) + 1)
 
 def _cells(profile: Profile, kernels: list[str]) -> Cells:
     chains = profile.pick(20_000, 100_000, 1_000_000)
-    # That kernel is slow, and fewer chains only make its fault harder to catch.
-    fewer = {"no Jacobian": chains // 8}
+    # Those kernels are slow, and fewer chains only make their fault harder to catch.
+    fewer = {name: chains // 4 for name in kernels if name.startswith("no Jacobian")}
     return {
         name: cell("invariance", kernel=name, chains=fewer.get(name, chains))
         for name in kernels

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from .draws import COMPARED, GRID
 from .ess import autocovariance_ess
 
 # For each check: the chance that a correct sampler fails any of its tests.
@@ -52,3 +53,16 @@ def invariance_p_values(before: np.ndarray, after: np.ndarray) -> list[float]:
     for change in (after - before, np.abs(after - 0.5) - np.abs(before - 0.5)):
         p_values.append(stats.ttest_1samp(change, 0).pvalue)
     return [float(p) for p in np.nan_to_num(p_values)]  # a frozen kernel scores 0
+
+
+def quantile_errors(ours: dict[str, dict], theirs: dict[str, dict]) -> list[float]:
+    """How far our quantiles lie from theirs as probabilities, in standard errors."""
+    errors, levels = [], np.array(COMPARED)
+    for name in ours.keys() & theirs.keys():
+        values = np.interp(levels, GRID, ours[name]["grid"])
+        found = np.interp(values, theirs[name]["grid"], GRID)
+        shares = 1 / np.asarray(ours[name]["ess"]) + 1 / np.asarray(theirs[name]["ess"])
+        errors += z_scores(
+            found, np.sqrt(levels * (1 - levels) * shares), levels
+        ).tolist()
+    return [abs(error) for error in errors]

@@ -1,9 +1,4 @@
-"""Posteriors outside the set on which the defaults were chosen, with simulated data.
-
-Five are no clean test: the far starts of `volatility` shaped the warm-up's opening,
-`poisson_groups` and `growth_curve` helped to set when it keeps local scales, and
-`varying_slopes` and `local_level` helped to tell children from their neighbours.
-"""
+"""Posteriors with simulated data. Only those in `HELD_OUT` did not shape the defaults."""
 
 from collections.abc import Callable
 
@@ -156,4 +151,5 @@ _MODELS = {
     "local_level": _local_level,
     "sparse_regression": _sparse_regression,
 }
-HELD_OUT = tuple(_MODELS)
+HELD_OUT = "item_response", "negative_binomial", "logistic", "sparse_regression"
+SIMULATED = tuple(_MODELS)

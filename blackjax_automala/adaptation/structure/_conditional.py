@@ -4,12 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...transforms._conditional import MAX_PARENTS, NUM_UNITS, Conditional, most_couplings, rank_for
+from ...transforms._conditional import (
+    MAX_PARENTS,
+    NUM_UNITS,
+    Conditional,
+    most_couplings,
+    rank_for,
+)
 from .._history import Draws
-from . import _design, _factor, _laplace, _sparsity
-from ._laplace import Laplace, Structure
-from ._network import fit_network
 from .._probes import Probes
+from .._score import is_better, price
+from . import _design, _factor, _laplace, _sparsity
+from ._laplace import Crossed, Laplace, Structure
+from ._network import fit_network
 from ._sparsity import Forest
 
 # A variable up to this size can have all its couplings, beside large crossed factors.
@@ -32,36 +39,60 @@ def find_conditional(
     probes: Probes,
     draws: Draws,
     parents: np.ndarray,
+    old_score: float,
     rng: np.random.Generator,
 ) -> Found | None:
     structure = _find_structure(probes, draws, parents)
-    if structure is None:
+    size = draws.positions.shape[1]
+    if structure is None or not is_better(
+        price(structure.forest.num_links, size), old_score
+    ):
         return None
     count = len(parents)
-    num_points = 24 + 14 * count + 4 * count**2
-    if structure.groups is not None:
-        num_points = 8 * count + 8  # which cost much more, in a model that is so large
-    probes.require(num_points * (len(structure.forest.levels) + 2))
-    points = _design.explore(probes, structure, parents, draws.positions, num_points, rng)
-    if DEBUG: print("  design", parents, len(points.log_marginal), "depth", len(structure.forest.levels), "links", structure.forest.num_links, "spent", probes.spent, structure.groups is not None)
-    if len(points.log_marginal) < 4 * count + 4:
+    num_points, each = 24 + 14 * count + 4 * count**2, len(structure.forest.levels) + 2
+    if structure.crossed is not None:  # each point then takes many steps of a solver
+        num_points, each = 4 * count + 12, 5 * each
+    probes.require(num_points * each)
+    points = _design.explore(
+        probes, structure, parents, draws.positions, num_points, rng
+    )
+    if len(points.log_marginal) < 3 * count + 4:
         return None
     part = _interpolate(structure.forest, parents, points, rng)
 
-    chains, firsts, counts = np.unique(draws.chains, return_index=True, return_counts=True)
+    chains, firsts, counts = np.unique(
+        draws.chains, return_index=True, return_counts=True
+    )
     ends = draws.positions[np.r_[firsts + counts - 1, firsts]]
     heights = _laplace.approximate(probes, structure, ends).log_marginal
-    is_outside = np.isfinite(heights) & (heights < points.log_marginal.max() - _design.reach(count))
-    if DEBUG: print("  heights", (heights-points.log_marginal.max()).round(1))
+    depths, reach = points.log_marginal.max() - heights, _design.reach(count)
+    if depths.min() < -reach / 4:
+        return None  # the points have missed where a chain already is
+    is_outside = np.isfinite(depths) & (depths > reach)
     if not is_outside.any():
         return Found(part, None)
     # The highest quarter of the points is about as wide as the posterior.
     typical = points.modes[parents].T[np.argsort(-points.log_marginal)]
     typical = typical[: max(len(typical) // 4, count + 2)]
-    u, scale = rng.standard_normal((len(chains), len(part.origin))), np.ones(len(part.origin))
-    u[:, parents], scale[parents] = rng.choice(typical, len(chains)), typical.std(axis=0)
+    u, scale = (
+        rng.standard_normal((len(chains), len(part.origin))),
+        np.ones(len(part.origin)),
+    )
+    u[:, parents], scale[parents] = (
+        rng.choice(typical, len(chains)),
+        typical.std(axis=0),
+    )
     starts = part.forward(u)[0]
-    return Found(part, Fresh({int(chains[i]): starts[i] for i in np.flatnonzero(is_outside[: len(chains)])}, scale))
+    return Found(
+        part,
+        Fresh(
+            {
+                int(chains[i]): starts[i]
+                for i in np.flatnonzero(is_outside[: len(chains)])
+            },
+            scale,
+        ),
+    )
 
 
 def _find_structure(
@@ -83,7 +114,7 @@ def _find_structure(
         return None
     above = np.minimum(np.arange(len(among)), count) - 1
     forest = Forest.of(np.concatenate([among[is_small], among[~is_small]]), above)
-    return Structure(forest, scale, groups)
+    return Structure(forest, scale, Crossed(groups, np.zeros((len(groups), count))))
 
 
 def _interpolate(
@@ -128,14 +159,20 @@ def _interpolate(
     part.weights[:count, :num_units] = network.weights / unit[:, None]
     part.biases[:num_units], part.offsets[:rank] = network.biases, network.offsets
     part.mixing[:count, :rank] = network.mixing[:count] / unit[:, None]
-    part.mixing[MAX_PARENTS:][:num_units, :rank] = network.mixing[count:]
+    part.mixing[MAX_PARENTS:][:count, :rank] = (
+        network.mixing[count : 2 * count] / unit[:, None] ** 2
+    )
+    part.mixing[-NUM_UNITS:][:num_units, :rank] = network.mixing[2 * count :]
     links = 2 * size + np.arange(forest.num_links)
     part.outputs[:rank, np.r_[members, size + members, links]] = network.outputs
-    part.rows[:] = members[np.concatenate([np.repeat(x[:, -1], x.shape[1] - 1) for x in levels])]
-    part.columns[:] = members[np.concatenate([level[:, :-1].ravel() for level in levels])]
+    part.rows[:] = members[
+        np.concatenate([np.repeat(x[:, -1], x.shape[1] - 1) for x in levels])
+    ]
+    part.columns[:] = members[
+        np.concatenate([level[:, :-1].ravel() for level in levels])
+    ]
     part.carried[:] = np.concatenate([rows[:, :-1].ravel() for rows in carried])
     for depth, (level, rows) in enumerate(zip(levels, carried, strict=True), 1):
         part.origin[members[level[:, -1]]] = np.vecdot(rows[..., 0], constants[level])
         part.depths[members[level[:, -1]]] = depth
     return part
-import os; DEBUG=os.environ.get("DEBUG")

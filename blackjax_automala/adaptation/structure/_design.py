@@ -7,8 +7,8 @@ Each round draws from a Student law that is fitted to the points so far by their
 import jax
 import numpy as np
 
-from ._laplace import Laplace, Structure, approximate
 from .._probes import Probes
+from ._laplace import Laplace, Structure, approximate
 
 _DEGREES = 6
 _ROUNDS_IF_EVEN, _MAX_ROUNDS = 4, 14
@@ -33,7 +33,10 @@ def explore(
     # The points follow a power of the marginal, so that they reach well into its tails.
     power = 0.35 * size**0.25
     batch = -(-num_points // _ROUNDS_IF_EVEN)
-    centre, root = t.mean(axis=0), _root(t - t.mean(axis=0), np.full(len(t), 1 / len(t))) / power**0.5
+    centre, root = (
+        t.mean(axis=0),
+        _root(t - t.mean(axis=0), np.full(len(t), 1 / len(t))) / power**0.5,
+    )
     rounds, laws, starts = [], [], positions
     rays, is_drawn, extended = np.zeros((0, size)), [], []
     for _ in range(_MAX_ROUNDS):
@@ -45,6 +48,7 @@ def explore(
         gaps = (new[:, None] - starts[:, parents]) / np.linalg.norm(root, axis=1)
         nearest = starts[np.argmin(np.vecdot(gaps, gaps), axis=1)]
         nearest[:, parents] = new
+        spent = probes.spent
         rounds.append(approximate(probes, structure, nearest))
 
         heights = np.concatenate([each.log_marginal for each in rounds])
@@ -59,12 +63,14 @@ def explore(
         ends = np.unique([np.argmin(t[is_kept], axis=0), np.argmax(t[is_kept], axis=0)])
         ends = np.setdiff1d(np.flatnonzero(is_kept)[ends], extended)
         ends = ends[heights[ends] > heights.max() - 0.6 * reach(size)]
+        ends = ends[: batch // 2]
         extended += ends.tolist()
         rays = t[ends] + (t[ends] - t[np.argmax(heights)]) / 2
         # Even weights show that no region of any mass was thinly covered.
         drawn = weights[is_drawn] / weights[is_drawn].max()
         is_even = drawn.sum() ** 2 > _LEAST_EVENNESS * num_points * np.sum(drawn**2)
-        if is_even and len(rays) < max(1, size // 2):
+        is_covered = is_even and len(rays) < max(1, size // 2)
+        if is_covered or not probes.can_spend(2 * (probes.spent - spent)):
             break
         # Until then a few points would rule, so the best share one weight. Their spread
         # about the old centre lets the next round reach further in their direction.
@@ -72,7 +78,6 @@ def explore(
         weights = np.minimum(weights, np.sort(weights)[-num_best])
         weights /= weights.sum()
         centre, root = weights @ t, _root(t - centre, weights)
-    if DEBUG: print("  rounds",len(rounds), weights.sum()**2/np.sum(weights**2), t[is_kept].min(0).round(1), t[is_kept].max(0).round(1))
     whole = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *rounds)
     return whole.where(is_kept)
 
@@ -89,4 +94,3 @@ def _log_student(t: np.ndarray, centre: np.ndarray, root: np.ndarray) -> np.ndar
     z = np.linalg.solve(root, (t - centre).T)
     spread = np.log1p(np.sum(z * z, axis=0) / _DEGREES)
     return -(_DEGREES + len(z)) / 2 * spread - np.log(np.diag(root)).sum()
-import os; DEBUG=os.environ.get("DEBUG")

@@ -32,13 +32,19 @@ def factorise(forest: Forest, matrix: Matrix) -> Cholesky:
     ]
     is_definite = np.ones(matrix[0].shape[-1], bool)
     for depth in reversed(range(len(matrix))):
-        rows, level, shared = matrix[depth], forest.levels[depth], min(depth, len(trunk))
+        rows, level, shared = (
+            matrix[depth],
+            forest.levels[depth],
+            min(depth, len(trunk)),
+        )
         is_definite &= np.all(rows[:, -1] > 0, axis=0)
         pivot = np.where(rows[:, -1] > 0, rows[:, -1], diagonals[depth] - rows[:, -1])
         slope = -rows[:, :-1] / pivot[:, None]
         slopes.append(slope)
         pivots.append(pivot)
-        trunk[:shared, :shared] += np.einsum("mip,mjp->ijp", rows[:, :shared], slope[:, :shared])
+        trunk[:shared, :shared] += np.einsum(
+            "mip,mjp->ijp", rows[:, :shared], slope[:, :shared]
+        )
         for above in range(shared, depth):
             update = rows[:, above, None] * slope[:, : above + 1]
             _add(matrix[above], level[:, above] - forest.levels[above][0, -1], update)
@@ -48,7 +54,10 @@ def factorise(forest: Forest, matrix: Matrix) -> Cholesky:
 def solve(forest: Forest, factor: Cholesky, sides: np.ndarray) -> np.ndarray:
     result, trunk_depth = sides.copy(), forest.trunk_depth
     for level, slopes in zip(forest.levels[::-1], factor.slopes[::-1], strict=True):
-        shared, terms = min(slopes.shape[1], trunk_depth), slopes * result[level[:, -1:]]
+        shared, terms = (
+            min(slopes.shape[1], trunk_depth),
+            slopes * result[level[:, -1:]],
+        )
         result[:shared] += terms[:, :shared].sum(axis=0)
         for above in range(shared, slopes.shape[1]):
             _add(result, level[:, above], terms[:, above])
@@ -74,7 +83,9 @@ def combine(
     depth, like = level.shape[1] - 1, matrix[0] if matrix else weights
     trunk = _dense(matrix[: min(depth, forest.trunk_depth)], like)
     rows = np.zeros((len(level), depth, like.shape[-1]))
-    rows[:, : len(trunk)] = np.einsum("mi...,ij...->mj...", weights[:, : len(trunk)], trunk)
+    rows[:, : len(trunk)] = np.einsum(
+        "mi...,ij...->mj...", weights[:, : len(trunk)], trunk
+    )
     for above in range(len(trunk), depth):
         theirs = matrix[above][level[:, above] - forest.levels[above][0, -1]]
         rows[:, : above + 1] += weights[:, above, None] * theirs

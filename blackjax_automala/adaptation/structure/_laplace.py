@@ -6,25 +6,30 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ._factor import Cholesky, Matrix, factorise, solve
 from .._probes import Probes
+from ._factor import Cholesky, Matrix, factorise, solve
 from ._sparsity import Forest
 
 _MAX_NEWTON_STEPS, _MAX_HALVINGS = 10, 6
 # In squared deviations for each coordinate: a step so short changes the curvature little.
 _SHORT_STEP = 0.003
-_MAX_SOLVER_STEPS = 25
+_MAX_SOLVER_STEPS, _SOLVER_TOLERANCE = 25, 1e-5
 
 
 class Structure(NamedTuple):
-    """`groups` labels the members of the last level, if those meet each other after all.
-
-    That is so for two large crossed factors, whose exact factor would be full.
-    """
+    """`crossed` is there if the members of the last level meet each other after all."""
 
     forest: Forest
     scale: np.ndarray  # of each coordinate, roughly
-    groups: np.ndarray | None = None
+    crossed: "Crossed | None" = None
+
+
+class Crossed(NamedTuple):
+    """Large crossed factors, whose exact Cholesky factor would be full."""
+
+    labels: np.ndarray  # of each member of the last level; no two with one label meet
+    # How they last followed the trunk, in their own deviations. The next solve starts there.
+    guess: np.ndarray
 
 
 class Laplace(NamedTuple):
@@ -46,10 +51,14 @@ def approximate(probes: Probes, structure: Structure, starts: np.ndarray) -> Lap
     values, gradients = probes(x)
     found = Laplace(
         x.T,
-        [np.zeros((len(level), depth, count)) for depth, level in enumerate(forest.levels)],
+        [
+            np.zeros((len(level), depth, count))
+            for depth, level in enumerate(forest.levels)
+        ],
         np.ones((len(members), count)),
         np.full(count, -np.inf),
     )
+    exactness = 1e-8 if structure.crossed is None else 10 * _SOLVER_TOLERANCE
     active = np.flatnonzero(np.isfinite(values + gradients.sum(axis=1)))
     for _ in range(_MAX_NEWTON_STEPS):
         if not active.size:
@@ -72,8 +81,12 @@ def approximate(probes: Probes, structure: Structure, starts: np.ndarray) -> Lap
         is_lost[left] = True
 
         # A step that leaves no gradient shows a normal, whose curvature is known by now.
-        remaining = np.sum(gradients[active][:, members].T ** 2 / factor.precisions, axis=0)
-        is_normal = remaining < np.minimum(1e-7 * promised, _SHORT_STEP)
+        remaining = np.sum(
+            gradients[active][:, members].T ** 2 / factor.precisions, axis=0
+        )
+        is_normal = remaining < np.minimum(
+            exactness * promised, _SHORT_STEP * len(members)
+        )
         is_done = is_normal | (promised < _SHORT_STEP * len(members))
         done = active[is_done & factor.is_definite]
         for rooms, new in zip(found.slopes, factor.slopes, strict=True):
@@ -92,10 +105,14 @@ def _newton(
     forest, members = structure.forest, structure.forest.members
     scale = structure.scale[members, None]
 
-    def multiply(vectors: np.ndarray, some: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def multiply(
+        vectors: np.ndarray, some: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
         """The precision times vectors with the axes (member, ..., point)."""
         rows = np.moveaxis(vectors, 0, -1)
-        nudges = probes.nudge / (np.abs(rows / scale[:, 0]).max(-1, keepdims=True) + 1e-300)
+        nudges = probes.nudge / (
+            np.abs(rows / scale[:, 0]).max(-1, keepdims=True) + 1e-300
+        )
         shifts = np.zeros((*rows.shape[:-1], x.shape[1]))
         shifts[..., members] = rows * nudges
         changes = gradients[some] - probes(x[some] + shifts)[1]
@@ -109,9 +126,11 @@ def _newton(
         return multiply(vectors)
 
     levels, pull = forest.levels, gradients[:, members].T
-    if structure.groups is None:
+    if structure.crossed is None:
         sums = columns([level[:, -1] for level in levels])
-        matrix = [sums[level[:, -1], : level.shape[1]] / scale[level] for level in levels]
+        matrix = [
+            sums[level[:, -1], : level.shape[1]] / scale[level] for level in levels
+        ]
         factor = factorise(forest, matrix)
         return factor, solve(forest, factor, pull)
 
@@ -119,14 +138,22 @@ def _newton(
     # But how they follow those is solved for with their couplings, which matter in sum.
     count, last = len(levels) - 1, levels[-1][:, -1]
     diagonal = np.zeros((len(last), len(x)))
-    for group in np.unique(structure.groups):
-        own = last[structure.groups == group]
+    for group in np.unique(structure.crossed.labels):
+        own = last[structure.crossed.labels == group]
         diagonal[own - count] = columns([own])[own, 0] / scale[own]
     top = columns([level[:, -1] for level in levels[:-1]]) / scale[:count]
     sides = np.concatenate([top[count:], pull[count:, None]], axis=1)
-    solved = np.stack(
-        [_conjugate_gradients(multiply, np.abs(diagonal), b, count) for b in sides.swapaxes(0, 1)],
-        axis=1,
+    units = np.sqrt(np.abs(np.einsum("kkp->kp", top[:count]) / diagonal[:, None]))
+    guesses = np.pad(
+        structure.crossed.guess[..., None] * units, ((0, 0), (0, 1), (0, 0))
+    )
+    solved = np.zeros_like(sides)
+    for k in range(count + 1):
+        solved[:, k] = _conjugate_gradients(
+            multiply, np.abs(diagonal), sides[:, k], guesses[:, k], count
+        )
+    structure.crossed.guess[:] = np.nan_to_num(
+        solved[:, :-1, 0] / units[..., 0], posinf=0, neginf=0
     )
     products = np.einsum("mip,mjp->ijp", top[count:], solved, optimize=True)
     rest = top[:count] - products[:, :-1]
@@ -142,13 +169,19 @@ def _newton(
 
 
 def _conjugate_gradients(
-    multiply: Callable, diagonal: np.ndarray, sides: np.ndarray, first: int
+    multiply: Callable,
+    diagonal: np.ndarray,
+    sides: np.ndarray,
+    guess: np.ndarray,
+    first: int,
 ) -> np.ndarray:
     """Solve with the block of the precision from the member `first` on."""
-    result, residual = np.zeros_like(sides), sides.copy()
+    result, residual = guess.copy(), sides.copy()
+    if guess.any():
+        residual -= multiply(np.pad(guess, ((first, 0), (0, 0))))[first:]
     direction = residual / diagonal
     size = np.sum(residual * direction, axis=0)
-    enough = 1e-6 * size
+    enough = _SOLVER_TOLERANCE * np.sum(sides**2 / diagonal, axis=0)
     for _ in range(_MAX_SOLVER_STEPS):
         if not (some := np.flatnonzero(size > enough)).size:
             break

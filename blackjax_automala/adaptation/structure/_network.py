@@ -18,7 +18,7 @@ _MAX_COMPONENTS = 24
 
 
 class Network(NamedTuple):
-    """The outputs are `(concatenate([t, units]) @ mixing + offsets) @ outputs`."""
+    """The outputs are `(concatenate([t, t * t, units]) @ mixing + offsets) @ outputs`."""
 
     weights: np.ndarray
     biases: np.ndarray
@@ -45,11 +45,19 @@ def fit_network(
     directions /= np.linalg.norm(directions, axis=0)
     anchors = t[rng.choice(len(t), num_units)]
     hidden = 1.5 * np.vstack([directions, -np.vecdot(anchors, directions.T)])
-    hidden = _train(inputs, components[:, :_MAX_COMPONENTS], root, hidden)
+    # A parabola serves only where it is exact, since it soon misleads beyond the points.
+    features = root * np.hstack([inputs, t * t])
+    errors = (
+        components - features @ (projection := np.linalg.pinv(features)) @ components
+    )
+    bend = (projection @ components)[inputs.shape[1] :]
+    is_parabola = np.vdot(errors, errors) < _NEGLIGIBLE / 100 < np.vdot(bend, bend)
+    if not is_parabola:
+        hidden = _train(inputs, components[:, :_MAX_COMPONENTS], root, hidden)
+        features = _features(inputs, hidden, root)[0]
+        projection = _projection(features, inputs.shape[1])
 
-    # Of all that the units can express, keep the functions that matter most.
-    features = _features(inputs, hidden, root)[0]
-    projection = _projection(features, inputs.shape[1])
+    # Of all that the features can express, keep the functions that matter most.
     coefficients = projection @ components
     _, sizes, kept = np.linalg.svd(features @ coefficients, full_matrices=False)
     count = min(rank - 1, np.sum(sizes > 1e-6 * sizes[0] + 1e-9))
@@ -57,8 +65,11 @@ def fit_network(
     outputs = np.vstack([mean, (features @ mixing).T @ targets])
     mixing, size = np.pad(mixing, ((0, 0), (1, 0))), t.shape[1]
     mixing[size, 0] = 1
-    if DEBUG: print("  net", t.shape, targets.shape, "var", (targets**2).sum().round(2), "err", ((features@mixing[:,1:]@outputs[1:]-targets)**2).sum().round(4))
-    return Network(hidden[:-1], hidden[-1], np.delete(mixing, size, 0), mixing[size], outputs)
+    gaps = [len(mixing)] * num_units if is_parabola else [size + 1] * size
+    mixing = np.insert(mixing, gaps, 0, axis=0)
+    return Network(
+        hidden[:-1], hidden[-1], np.delete(mixing, size, 0), mixing[size], outputs
+    )
 
 
 def _components(targets: np.ndarray) -> np.ndarray:
@@ -100,7 +111,11 @@ def _train(
             ridge = damping * np.trace(curvature) / len(slope) + 1e-3 * loss
             step = np.linalg.solve(curvature + ridge * np.eye(len(slope)), slope)
             if (tried := fit(hidden + step.reshape(hidden.shape)))[0] < loss:
-                now, hidden, damping = tried, hidden + step.reshape(hidden.shape), damping / 5
+                now, hidden, damping = (
+                    tried,
+                    hidden + step.reshape(hidden.shape),
+                    damping / 5,
+                )
                 break
             damping *= 10
         if now[0] > 0.99 * loss:
@@ -119,4 +134,3 @@ def _projection(features: np.ndarray, num_linear: int) -> np.ndarray:
     """The ridge spares the linear terms, so that a straight line is fitted exactly."""
     ridge = np.where(np.arange(features.shape[1]) < num_linear, 1e-14, _RIDGE)
     return np.linalg.solve(features.T @ features + np.diag(ridge), features.T)
-import os; DEBUG=os.environ.get("DEBUG")

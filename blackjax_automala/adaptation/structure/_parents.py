@@ -12,6 +12,9 @@ _NUM_POINTS = 6
 _STEP = 0.25
 # The change in the others' log precisions, in all, that makes a coordinate a parent.
 _LEAST_EFFECT = 0.5
+# A log scale changes all the precisions by at most twice its deviation, times the root of
+# their number. Below this product, it matters to none.
+_LEAST_RANGE = 0.1
 
 
 def choose_parents(
@@ -23,12 +26,23 @@ def choose_parents(
     """Take the declared scales, and then each coordinate that still bends the rest."""
     variables = probes.variables
     is_small = (variables.sizes <= _LONGEST_PARENT) | (variables.labels.max() == 0)
-    is_declared = variables.is_constrained & (variables.sizes <= _LONGEST_PARENT)
+    # A coefficient between wide bounds is constrained too, but hardly moves.
+    is_wide = _spreads(draws) * len(misfit) ** 0.5 > _LEAST_RANGE
+    is_declared = (
+        variables.is_constrained & (variables.sizes <= _LONGEST_PARENT) & is_wide
+    )
+    while (
+        is_declared.sum() > MAX_PARENTS
+        and (longest := variables.sizes[is_declared].max()) > 1
+    ):
+        is_declared &= variables.sizes < longest
     is_parent = np.zeros(len(misfit), bool)
     effects = _effects(probes, draws, is_parent, rng)
     ranked, least = np.argsort(-effects), max(_LEAST_EFFECT, effects.max() / 10)
     if is_declared.any():
-        is_parent[ranked[is_declared[ranked]][: min(MAX_PARENTS, len(misfit) - 1)]] = True
+        is_parent[ranked[is_declared[ranked]][: min(MAX_PARENTS, len(misfit) - 1)]] = (
+            True
+        )
         # Beside declared scales, an intercept also bends the rest, but is better whitened.
         least = max(least, effects[is_parent].max() / 2)
     while is_parent.sum() < min(MAX_PARENTS, len(misfit) - 1):
@@ -42,6 +56,11 @@ def choose_parents(
     return np.flatnonzero(is_parent)
 
 
+def _spreads(draws: Draws) -> np.ndarray:
+    """Deviations that a child's heavy tails do not inflate."""
+    return np.ptp(np.quantile(draws.positions, [0.16, 0.84], axis=0), axis=0) / 2
+
+
 def _effects(
     probes: Probes, draws: Draws, is_fixed: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
@@ -49,11 +68,12 @@ def _effects(
 
     A second difference of the gradient, along a random direction, shows all at once.
     """
-    spreads = draws.positions.std(axis=0)
+    spreads = _spreads(draws)
     widths = np.fmin(1 / np.abs(draws.gradients).mean(axis=0), spreads) * ~is_fixed
     x, gradients = draws.at_most(_NUM_POINTS)[:2]
     steps = _STEP * widths * rng.choice([-1, 1], x.shape)
     moved = probes(np.stack([x + steps, x - steps]))[1]
-    third = np.nan_to_num((moved.sum(axis=0) - 2 * gradients) / _STEP**2, posinf=0, neginf=0)
+    third = np.nan_to_num(
+        (moved.sum(axis=0) - 2 * gradients) / _STEP**2, posinf=0, neginf=0
+    )
     return np.median(np.abs(third), axis=0) * spreads * ~is_fixed
-import os; DEBUG=os.environ.get("DEBUG")

@@ -1,9 +1,13 @@
-"""Fit the map for a vector whose elements each have a scale of their own."""
+"""Fit the map for a vector that a scale multiplies: one for each element, or for all.
+
+It takes only draws, and so also serves where the precision is too full to probe.
+"""
 
 import numpy as np
 
 from ...transforms._shrinkage import Shrinkage, moments
 from .._history import Draws
+from .._probes import Variables
 from ._least_squares import minimise
 
 _LEAST_CHILDREN = 4
@@ -13,30 +17,62 @@ _SLOPES = -2.0, -1.0, 1.0, 2.0
 _NUM_TRIED = 12  # children on which the slope is chosen
 
 
-def find_shrinkage(draws: Draws) -> Shrinkage | None:
-    """A scale that multiplies one child feels a force of the child times its gradient."""
+def find_shrinkage(draws: Draws, variables: Variables) -> Shrinkage | None:
+    """A scale feels a force of its children times their gradients, which tells them."""
     x, g = draws.where(~draws.is_held_out)[:2]
-    if x.shape[1] < 2 * _LEAST_CHILDREN or (pairs := _pairs(x * g, g)) is None:
-        return None
-    children, own = pairs
-    total = g[:, own].sum(axis=1, keepdims=True)
-    correlations = (_standardised(total).T @ _standardised(g))[0]
-    correlations[np.r_[children, own]] = 0
-    shared, ratio = np.argmax(np.abs(correlations)), 0.0
-    if abs(correlations[shared]) > 2 * _LEAST_CORRELATION:
-        size = np.abs(g[:, shared] - g[:, shared].mean()).mean() / np.abs(total - total.mean()).mean()
-        ratio = np.sign(correlations[shared]) * 2 ** np.round(np.log2(size))
+    part, is_taken = Shrinkage.identity(x.shape[1]), np.zeros(x.shape[1], bool)
+    if x.shape[1] >= 2 * _LEAST_CHILDREN and (pairs := _pairs(x * g, g)) is not None:
+        children, own = pairs
+        is_taken[np.r_[children, own]] = True
+        shared, ratio = _follower(g[:, own].sum(axis=1), g, is_taken)
+        _add_children(part, children, own, shared, ratio, x, g)
+        is_taken[shared] |= ratio != 0
+    is_long = variables.sizes >= _LEAST_CHILDREN
+    for label in np.unique(variables.labels[is_long & ~is_taken]):
+        children = np.flatnonzero(variables.labels == label)
+        parent, ratio = _follower(np.vecdot(x[:, children], g[:, children]), g, is_long)
+        if ratio and not is_taken[children].any():
+            _add_children(
+                part, children, np.full_like(children, parent), parent, 0, x, g
+            )
+    return part if part.is_used else None
 
+
+def _follower(
+    force: np.ndarray, g: np.ndarray, is_barred: np.ndarray
+) -> tuple[int, float]:
+    """The coordinate whose gradient is a multiple of `force`, and that power of two or 0."""
+    correlations = (_standardised(force[:, None]).T @ _standardised(g))[0] * ~is_barred
+    best = int(np.argmax(np.abs(correlations)))
+    if not abs(correlations[best]) > 2 * _LEAST_CORRELATION:
+        return best, 0.0
+    theirs, own = (
+        np.abs(values - values.mean()).mean() for values in (g[:, best], force)
+    )
+    return best, np.sign(correlations[best]) * 2 ** np.round(np.log2(theirs / own))
+
+
+def _add_children(
+    part: Shrinkage,
+    children: np.ndarray,
+    own: np.ndarray,
+    shared: int,
+    ratio: float,
+    x: np.ndarray,
+    g: np.ndarray,
+) -> None:
     lines = (x[:, own] + ratio * x[:, shared, None]).T
     x, g = x[:, children].T, g[:, children].T
     some = slice(None, None, -(-len(children) // _NUM_TRIED))
     slope = min(_SLOPES, key=lambda s: _fit(s * lines[some], x[some], g[some])[1])
     level, floor, pulls = _fit(slope * lines, x, g)[0]
-    part = Shrinkage.identity(draws.positions.shape[1])
     part.parents[0, children], part.parents[1, children] = own, shared
     part.slopes[:, children] = [[slope], [slope * ratio]]
-    part.level[children], part.floor[children], part.pulls[:, children] = level, floor, pulls
-    return part
+    part.level[children], part.floor[children], part.pulls[:, children] = (
+        level,
+        floor,
+        pulls,
+    )
 
 
 def _pairs(works: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -48,9 +84,13 @@ def _pairs(works: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray] | 
     best = np.argmax(np.abs(sums) * (np.abs(lags) >= _LEAST_CHILDREN))
     lag = lags[best]
     children = np.arange(max(0, -lag), min(size, size - lag))
-    correlations = np.sign(sums[best]) * np.vecdot(works[:, children].T, g[:, children + lag].T)
+    correlations = np.sign(sums[best]) * np.vecdot(
+        works[:, children].T, g[:, children + lag].T
+    )
     clear = children[correlations > _LEAST_CORRELATION]
-    if len(clear) < _LEAST_CHILDREN or not np.ptp(clear) < min(abs(lag), 2 * len(clear)):
+    if len(clear) < _LEAST_CHILDREN or not np.ptp(clear) < min(
+        abs(lag), 2 * len(clear)
+    ):
         return None
     children = np.arange(clear[0], clear[-1] + 1)
     return children, children + lag
@@ -69,12 +109,18 @@ def _fit(lines: np.ndarray, x: np.ndarray, g: np.ndarray) -> tuple[tuple, float]
     unit = np.abs(x).mean(axis=1)
     is_high = lines >= np.quantile(lines, 2 / 3, axis=1, keepdims=True)
     levels = np.log(np.abs(g / x) + 1e-300) - lines
-    level = np.array([np.median(row[chosen]) for row, chosen in zip(levels, is_high, strict=True)])
+    level = np.array(
+        [np.median(row[chosen]) for row, chosen in zip(levels, is_high, strict=True)]
+    )
 
     def decode(found: np.ndarray, some: np.ndarray | slice) -> tuple:
         shift, log_floor, first, second = np.moveaxis(found, -1, 0)
         floor = np.exp(log_floor) / unit[some] ** 2
-        return level[some] + shift, floor, np.array([first * floor * unit[some], second])
+        return (
+            level[some] + shift,
+            floor,
+            np.array([first * floor * unit[some], second]),
+        )
 
     def errors(found: np.ndarray, some: np.ndarray) -> np.ndarray:
         own_level, floor, pulls = (field[..., None] for field in decode(found, some))

@@ -10,7 +10,7 @@ from .._probes import Probes
 
 MAX_DEPTH = 48
 # Up to here each coordinate gets a probe of its own. Beyond, groups of them are tested.
-_LARGEST_PLAIN_SEARCH = 150
+_LARGEST_PLAIN_SEARCH = 600
 _NUM_FILTERS = 2
 
 
@@ -31,7 +31,10 @@ class Forest(NamedTuple):
     @property
     def trunk_depth(self) -> int:
         """How many levels, from the root on, have just one member."""
-        return next((k for k, level in enumerate(self.levels) if len(level) > 1), len(self.levels))
+        return next(
+            (k for k, level in enumerate(self.levels) if len(level) > 1),
+            len(self.levels),
+        )
 
     @classmethod
     def of(cls, coordinates: np.ndarray, parents: np.ndarray) -> "Forest":
@@ -96,7 +99,9 @@ def find_links(
     return links + links.T
 
 
-def eliminate(links: sparse.csr_array, among: np.ndarray, most_links: int) -> Forest | None:
+def eliminate(
+    links: sparse.csr_array, among: np.ndarray, most_links: int
+) -> Forest | None:
     """Remove coordinates of low degree, many at a time, which keeps the forest shallow."""
     near = [
         set(row.tolist()) - {node}

@@ -1,0 +1,181 @@
+"""Climb from visited states to their modes, remember each, and weigh it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ..adaptation._metric import rank_for
+from ._mixture import Mixture, independent
+
+# Maps rows of positions to their log densities and gradients.
+Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+_MAX_ASCENT_STEPS, _MAX_NEWTON_STEPS = 30, 6
+_DRAWS_PER_MODE = 32
+# No mode has less than this share of an even weight, so that none is ever lost.
+_LEAST_SHARE = 0.05
+
+
+class Modes(NamedTuple):
+    """The log weights of `laws` are each mode's log mass, and are not normalised."""
+
+    laws: Mixture
+    heights: np.ndarray
+
+    @classmethod
+    def none(cls, size: int) -> "Modes":
+        law = independent(np.zeros(size), np.ones(size), rank_for(size))
+        return cls(Mixture.join(law).where(np.arange(0)), np.zeros(0))
+
+    def explains(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Whether each row is near a known mode, at the height that this implies."""
+        squares = self.laws.distances(x)[0]
+        is_as_high = np.abs(self.heights - squares / 2 - values[:, None]) < 0.5
+        return np.any((squares < x.shape[1] + 1) & is_as_high, axis=1)
+
+
+def capacity(size: int) -> int:
+    """Components of the fitted reference, which is evaluated with every gradient."""
+    return int(np.clip(2**13 // (size * rank_for(size)), 12, 48))
+
+
+def add_modes(
+    modes: Modes,
+    evaluate: Evaluate,
+    starts: np.ndarray,
+    scale: np.ndarray,
+    nudge: float,
+) -> Modes:
+    """`scale` is the target's, roughly. When room runs out, the lightest modes give way."""
+    x, values, gradients = _ascend(modes, evaluate, starts.copy(), scale)
+    rng, room = np.random.default_rng(len(modes.heights)), capacity(len(scale)) - 1
+    for index in np.argsort(-values)[: np.isfinite(values).sum()]:
+        if modes.explains(x[index, None], values[index, None])[0]:
+            continue
+        found = _laplace(
+            evaluate, x[index], values[index], gradients[index], scale, nudge
+        )
+        if found is None or modes.explains(found.laws.mean, found.heights)[0]:
+            continue
+        modes = Modes(
+            Mixture.join(modes.laws, found.laws),
+            np.append(modes.heights, found.heights),
+        )
+        draws = found.laws.draw(rng, _DRAWS_PER_MODE)
+        # Where modes overlap, each is credited with its share by height.
+        peaks = modes.heights - modes.laws.distances(draws)[0] / 2
+        ratios = evaluate(draws)[0] - found.laws.evaluate(draws)[0]
+        ratios += peaks[:, -1] - logsumexp(peaks, axis=1)
+        modes.laws.log_weights[-1] = logsumexp(ratios) - np.log(len(draws))
+        kept = np.sort(np.argsort(-modes.laws.log_weights)[:room])
+        modes = Modes(modes.laws.where(kept), modes.heights[kept])
+    return modes
+
+
+def weigh(
+    modes: Modes, overall: Mixture, draws: np.ndarray, log_evidence: float
+) -> Mixture:
+    """Mix the modes with a normal for the whole target, in the shares that suit its draws.
+
+    The draws may not have reached a mode yet, so its own mass sets a floor.
+    """
+    mixture, masses = Mixture.join(overall, modes.laws), modes.laws.log_weights
+    terms, count = mixture.components(draws)[0], len(mixture.mean)
+    likelihoods, weights = (
+        np.exp(terms - terms.max(axis=1, keepdims=True)),
+        np.ones(count),
+    )
+    for _ in range(20):
+        weights = weights * np.mean(
+            likelihoods / (likelihoods @ weights)[:, None], axis=0
+        )
+    total = np.fmax(log_evidence, logsumexp(np.append(masses, -np.inf)))
+    weights[1:] = np.fmax(weights[1:], np.exp(masses - total) / 2)
+    weights = np.fmax(weights, _LEAST_SHARE / count)
+    return mixture._replace(log_weights=np.log(weights / weights.sum()))
+
+
+def _ascend(
+    modes: Modes, evaluate: Evaluate, x: np.ndarray, scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gradient ascent with the steps of Barzilai and Borwein, until a mode is known."""
+    values, gradients = evaluate(x)
+    rates = 0.1 / np.maximum(np.linalg.norm(gradients * scale, axis=1), 1)
+    active = np.flatnonzero(np.isfinite(values))
+    for _ in range(_MAX_ASCENT_STEPS):
+        active = active[~modes.explains(x[active], values[active])]
+        if not active.size:
+            break
+        step = rates[active, None] * gradients[active] * scale**2
+        new_values, new_gradients = evaluate(x[active] + step)
+        gains = new_values - values[active]
+        bend = np.vecdot(step, gradients[active] - new_gradients)
+        suggested = np.where(
+            bend > 0, np.vecdot(step / scale, step / scale) / bend, np.inf
+        )
+        rates[active] = np.where(
+            gains > 0, np.fmin(suggested, 8 * rates[active]), rates[active] / 4
+        )
+        moved = active[gains > 0]
+        x[moved] += step[gains > 0]
+        values[moved], gradients[moved] = (
+            new_values[gains > 0],
+            new_gradients[gains > 0],
+        )
+        active = active[~(np.abs(gains) < 1e-4)]
+    return x, values, gradients
+
+
+def _laplace(
+    evaluate: Evaluate,
+    x: np.ndarray,
+    value: float,
+    gradient: np.ndarray,
+    scale: np.ndarray,
+    nudge: float,
+) -> Modes | None:
+    """Finish with Newton's steps. A ridge, a saddle or a funnel's neck is no mode."""
+    for _ in range(_MAX_NEWTON_STEPS):
+        law = _curvature(evaluate, x, gradient, nudge * scale)
+        if law is None:
+            return None
+        scale, basis, values = (field[0] for field in law[1:4])
+        step = gradient * scale
+        step = scale * (step + basis @ ((values - 1) * (step @ basis)))
+        if (promised := step @ gradient) < 0.02:
+            return Modes(
+                law._replace(mean=law.mean + step), np.array([value + promised / 2])
+            )
+        tried = x + np.outer([1, 0.3, 0.05], step)
+        new_values, new_gradients = evaluate(tried)
+        if not new_values[best := np.argmax(new_values)] > value:
+            return None
+        x, value, gradient = tried[best], new_values[best], new_gradients[best]
+    return None
+
+
+def _curvature(
+    evaluate: Evaluate, x: np.ndarray, gradient: np.ndarray, steps: np.ndarray
+) -> Mixture | None:
+    """The normal with the target's curvature; in a large model, with its diagonal."""
+    size, rank = len(x), rank_for(len(x))
+    signs = (
+        np.eye(size)
+        if rank == size
+        else np.random.default_rng(0).choice([-1, 1], (rank, size))
+    )
+    values, gradients = evaluate(x + signs * steps)
+    if (is_outside := ~np.isfinite(values)).any():  # at an edge of the support
+        signs[is_outside] *= -1
+        gradients[is_outside] = evaluate(x + signs[is_outside] * steps)[1]
+    changes = gradient - gradients
+    diagonal = np.sum(signs * changes, axis=0) / np.sum(signs**2, axis=0) / steps
+    if not np.all((diagonal > 0) & np.isfinite(diagonal)):
+        return None
+    scale = diagonal**-0.5
+    if rank < size:
+        return independent(x, scale, rank)
+    precision = changes / (np.diag(signs) * steps)[:, None] * scale * scale[:, None]
+    values, basis = np.linalg.eigh((precision + precision.T) / 2)
+    return Mixture.single(x, scale, basis, 1 / values) if values[0] > 1e-6 else None

@@ -1,0 +1,87 @@
+"""`pm.sample`, nutpie and NumPyro's NUTS on those libraries' models, at their defaults."""
+
+import importlib
+import logging
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..targets.library_models import LIBRARY_MODELS, library_of
+from .capped_runs import NUM_CHAINS, NUM_DRAWS, Call, Outcome, measure, require
+from .stan_peers import outcome_of
+
+PEERS_OF = {
+    "pymc": ("pymc", "nutpie"),
+    "bambi": ("pymc", "nutpie"),
+    "numpyro": ("numpyro",),
+}
+
+
+def library_peer(seed: int, target: str, sampler: str, cap: float) -> dict[str, Any]:
+    require(library_of(target), sampler)
+    prepare = _numpyro if sampler == "numpyro" else partial(_pymc, sampler)
+    return measure(partial(prepare, target), seed, cap)
+
+
+def scored_variables(name: str) -> set[str]:
+    """The parameters, and for Bambi the effects that it reports in place of offsets."""
+    model = LIBRARY_MODELS[name]()
+    if library_of(name) == "numpyro":
+        from numpyro import handlers
+
+        sites = handlers.trace(handlers.seed(model, 0)).get_trace()
+        return {name for name, site in sites.items() if not site["is_observed"]}
+    if library_of(name) == "bambi":
+        model.build()
+        model = model.backend.model
+    return {variable.name.removesuffix("_offset") for variable in model.free_RVs}
+
+
+def _pymc(sampler: str, name: str) -> Call:
+    import pymc
+
+    for module in (library_of(name), sampler, "numba"):
+        importlib.import_module(module)
+    logging.disable(logging.ERROR)
+
+    def run(seed: int) -> Outcome:
+        options: dict[str, Any] = {"draws": NUM_DRAWS, "chains": NUM_CHAINS, "cores": 1}
+        options |= {
+            "random_seed": seed,
+            "progressbar": False,
+            "discard_tuned_samples": False,
+        }
+        model = LIBRARY_MODELS[name]()
+        if library_of(name) == "bambi":
+            return outcome_of(model.fit(inference_method=sampler, **options))
+        return outcome_of(pymc.sample(model=model, nuts_sampler=sampler, **options))
+
+    return Call(run, partial(scored_variables, name))
+
+
+def _numpyro(name: str) -> Call:
+    import jax
+    from numpyro.infer import MCMC, NUTS
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update(
+        "jax_num_cpu_devices", NUM_CHAINS
+    )  # so that it compiles only once
+
+    def run(seed: int) -> Outcome:
+        mcmc = MCMC(
+            NUTS(LIBRARY_MODELS[name]()),
+            num_warmup=1000,
+            num_samples=NUM_DRAWS,
+            num_chains=NUM_CHAINS,
+            progress_bar=False,
+        )
+        # `run` would drop the steps of warm-up, and a call of `warmup` would compile again.
+        mcmc._set_collection_params(0, 1000 + NUM_DRAWS, 1000 + NUM_DRAWS)
+        mcmc.run(jax.random.key(seed), extra_fields=("num_steps",))
+        samples = mcmc.get_samples(group_by_chain=True).items()
+        draws = {name: np.asarray(rows)[:, -NUM_DRAWS:] for name, rows in samples}
+        return Outcome(draws, int(mcmc.get_extra_fields()["num_steps"].sum()))
+
+    return Call(run, partial(scored_variables, name))
