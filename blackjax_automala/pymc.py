@@ -144,13 +144,15 @@ def _key(seed: Any) -> jax.Array:
         seed = seed.randint(2**31)
     is_unseeded = isinstance(seed, int) and seed == -1
     words = np.random.default_rng(None if is_unseeded else seed).integers(2**32, size=2)
-    return jax.random.wrap_key_data(words.astype(np.uint32), impl="threefry2x32")
+    return jax.random.wrap_key_data(
+        jax.numpy.uint32(words.astype(np.uint32)), impl="threefry2x32"
+    )
 
 
 def _initial_values(
     initvals: Any, model: Any, chains: int
 ) -> dict[str, np.ndarray] | None:
-    """PyMC resolves variables as keys, transformed names, and strategies such as "prior"."""
+    """PyMC resolves variables as keys, transformed names and strategies like "prior"."""
     from pymc.initial_point import make_initial_point_fn
 
     if not isinstance(initvals, Mapping | Sequence) or not len(initvals):

@@ -1,4 +1,5 @@
 import os
+import tempfile
 
 import jax
 import pytest
@@ -6,6 +7,10 @@ from hypothesis import settings
 
 # Most of the time goes into compiling programs that run once.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Workers and child processes inherit the folder, which the first process removes.
+if "AUTOMALA_CACHE" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    os.environ["AUTOMALA_CACHE"] = _CACHE.name
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 

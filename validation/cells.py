@@ -164,8 +164,9 @@ def measure(cell: Cell, origin: dict[str, Any], folder: Path) -> dict[str, Any]:
     try:
         # What a sampler warns of is a finding, and the results show it.
         with warnings.catch_warnings(action="ignore"), mock.patch.dict(os.environ):
-            os.environ.pop("XLA_FLAGS" if "cap" in record["settings"] else "", None)
-            result = _MEASUREMENTS[cell.measurement](seed, **json.loads(cell.settings))
+            if "cap" in (settings := json.loads(cell.settings)):
+                os.environ.pop("XLA_FLAGS", None)  # a timed run has the user's compiler
+            result = _MEASUREMENTS[cell.measurement](seed, **settings)
     except Unavailable as error:
         return record | {"status": "skipped", "reason": str(error)}
     except Exception as error:

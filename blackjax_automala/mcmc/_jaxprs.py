@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, Literal
 
 # Sees each equation with its inputs, and tells whether to look inside it.
 Visitor = Callable[[Any, list], bool]
@@ -65,7 +65,7 @@ def replay(
 
 def run_part(jaxpr: Any, part: list, inputs: list, outputs: list, values: list) -> list:
     """Evaluate some equations of `jaxpr`, given `values` for the variables `inputs`."""
-    alone = jax.extend.core.Jaxpr(
+    alone = Jaxpr(
         [],
         inputs,
         outputs,

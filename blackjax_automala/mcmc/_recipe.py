@@ -104,7 +104,8 @@ def find_fault(start: PhasePoint, step_size: Array, factor: Factor) -> Array:
 
 def fit_tuning(tuning: Tuning, position: Array) -> Tuning:
     """Cast every parameter to the floating type of the flat position."""
-    dtype, array, change = position.dtype, tuning.reparameterization, ()
+    dtype, array = position.dtype, tuning.reparameterization
+    change: _sequence.Change = ()
     factor = fit_to_position(tuning.factor, position.size, dtype)
     if array is not None:
         change = _sequence.unpack(array, position.size)

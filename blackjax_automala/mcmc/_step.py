@@ -42,7 +42,9 @@ class Phase(NamedTuple):
     @property
     def may_open(self) -> bool:
         """False if it is known, before any trace is run, that this is no opening."""
-        return not isinstance(self.opening_steps, np.integer) or self.opening_steps > 0
+        return not isinstance(self.opening_steps, np.integer) or bool(
+            self.opening_steps
+        )
 
 
 class Statistics(NamedTuple):

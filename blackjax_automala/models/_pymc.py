@@ -39,7 +39,7 @@ def from_pymc(model: Any = None) -> Model:
     if adapter.has_bambis_centring():
         adapter.warnings = (
             "Bambi built this model on centred predictors, so its intercept is not "
-            "Bambi's, and model.predict would be wrong. Give the Bambi model to from_bambi.",
+            "Bambi's, and model.predict would be wrong. Use from_bambi.",
         )
     return adapter.as_model()
 
@@ -101,7 +101,7 @@ class PyMC(Adapter):
         )
 
     def _snapshot(self) -> tuple:
-        data = [getattr(v, "get_value", tuple)() for v in self._model.data_vars]
+        data: list = [getattr(v, "get_value", tuple)() for v in self._model.data_vars]
         return data, {name: repr(labels) for name, labels in self._coords().items()}
 
     def _checked_start(self) -> PyTree:

@@ -120,7 +120,8 @@ class Graph:
         def tangent(given: tuple, changes: tuple) -> tuple[list, list]:
             value, *slopes = call(*given)
             pairs = zip(slopes, changes, strict=True)
-            return [value], [sum(jnp.sum(a * b) for a, b in pairs).astype(value.dtype)]
+            change = sum(jnp.sum(a * b) for a, b in pairs)
+            return [value], [jnp.asarray(change, value.dtype)]
 
         return density
 

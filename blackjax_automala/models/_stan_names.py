@@ -48,8 +48,8 @@ def coordinate_names(
                 label = ",".join(str(i + 1) for i in index)
                 names[own[place]] = f"{name}[{label}]" if label else name
         else:
-            for place, coordinate in enumerate(own):
-                names[coordinate] = f"{name}[coordinate {place + 1}]"
+            for number, coordinate in enumerate(own, 1):
+                names[coordinate] = f"{name}[coordinate {number}]"
     return names
 
 

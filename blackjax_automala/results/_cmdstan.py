@@ -42,11 +42,11 @@ def check_folder(folder: Path, overwrite: bool) -> None:
     if not os.access(folder, os.W_OK | os.X_OK):
         raise PermissionError(f"The folder {folder} cannot be written to.")
     present = sorted(path.name for path in folder.iterdir())
-    if taken := [x for x in present if x.endswith(".csv") or _OURS.fullmatch(x)] * (
-        not overwrite
-    ):
+    taken = [x for x in present if x.endswith(".csv") or _OURS.fullmatch(x)]
+    if taken and not overwrite:
         raise FileExistsError(
-            f"{folder} already holds {taken[0]}. Choose another folder, or ask to overwrite."
+            f"{folder} already holds {taken[0]}. Choose another folder, or ask to "
+            "overwrite."
         )
 
 

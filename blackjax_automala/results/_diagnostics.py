@@ -134,6 +134,6 @@ def _ess(split: np.ndarray) -> np.ndarray:
             centred[slow], padded := 2 ** (2 * length - 1).bit_length()
         )
         power = np.sum(spectrum.real**2 + spectrum.imag**2, axis=1)
-        products = np.fft.irfft(power, padded)[:, :num_lags]
-        times[slow] = autocorrelation_time(products, slow)[0]
+        every = np.fft.irfft(power, padded)[:, :num_lags]
+        times[slow] = autocorrelation_time(every, slow)[0]
     return np.where(total > 0, count / np.maximum(times, 1 / np.log10(count)), count)

@@ -34,7 +34,8 @@ def describe_change(change: Change, naming: Naming) -> Iterator[str]:
                     for row, slopes in zip(part.parents, part.slopes, strict=True)
                     if slopes[group].any()
                 ]
-                yield f"Warm-up sampled {_members(group, names)} rescaled by {' and by '.join(parents)}."
+                scales = " and by ".join(parents)
+                yield f"Warm-up sampled {_members(group, names)} rescaled by {scales}."
         else:
             groups = _by_variable(np.flatnonzero(part.is_child), names)  # type: ignore[attr-defined]
             yield f"Warm-up rescaled {listed([_members(x, names) for x in groups])}."

@@ -56,8 +56,8 @@ def find_problems(
 ) -> list[str]:
     """If the draws hold only part of the parameters, the log density is checked too."""
     num_chains, length = statistics["logdensity"].shape
-    draws, problems, suspect = naming.checked(tree), [], "the model"
-    problems += _not_finite(draws, naming)
+    draws, suspect = naming.checked(tree), "the model"
+    problems = list(_not_finite(draws, naming))
     examined = (
         draws | {"the log density": statistics["logdensity"]} if is_partial else draws
     )

@@ -36,8 +36,9 @@ def load(description: str) -> Any:
         checksum, payload = content[:_DIGEST_SIZE], content[_DIGEST_SIZE:]
         if checksum != hashlib.sha256(path.name.encode() + payload).digest():
             return None
+        code, inputs, outputs = pickle.loads(payload)
         compiled = deserialize_and_load(
-            *pickle.loads(payload), execution_devices=[_device()]
+            code, inputs, outputs, execution_devices=[_device()]
         )
         with contextlib.suppress(OSError):
             path.touch()

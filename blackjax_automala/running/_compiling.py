@@ -1,4 +1,4 @@
-"""Turn a function into a program that any thread may call, compiling as seldom as can be."""
+"""Turn a function into a program that any thread may call, and reuse what is compiled."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import fields, is_dataclass

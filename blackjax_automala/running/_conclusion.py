@@ -48,6 +48,8 @@ def _fields(run: Run, count: int) -> dict[str, Any]:
     if (array := tuned.parameters.get("reparameterization")) is not None:
         change = unpack(array[0].astype(float), naming.layout.size)
     last = snapshot.recent.last(WARM_START_CHECK, snapshot.num_draws * request.thinning)
+    positions, gradients = map(naming.layout.split, last)
+    recent = Recent(positions, gradients, adapter.parameter_shapes())
     return {
         "draws": run.store.draws(count),
         "sample_stats": {
@@ -81,9 +83,7 @@ def _fields(run: Run, count: int) -> dict[str, Any]:
         ),
         "_thinning": int(request.thinning),
         "_seconds": tuple(run.seconds.values()),
-        "_recent": Recent(*map(naming.layout.split, last), adapter.parameter_shapes())
-        if last[0].size
-        else None,
+        "_recent": recent if last[0].size else None,
     }
 
 

@@ -57,7 +57,9 @@ def earlier_tuning(earlier: SampleResult) -> EarlierTuning | None:
         return None
     x, gradients = (_flat(tree) for tree in earlier._recent[:2])
     chains, steps = np.indices(x.shape[:2]).reshape(2, -1)
-    draws = Draws(np.vstack(x), np.vstack(gradients), 0.0 * steps, chains, steps)
+    draws = Draws(
+        x[chains, steps], gradients[chains, steps], 0.0 * steps, chains, steps
+    )
     return EarlierTuning(parameters, draws)
 
 

@@ -221,7 +221,7 @@ class TemperingScheme:
         is_opening: bool,
         is_remapped: bool,
     ) -> tuple[Learner, Rungs]:
-        """Space the rungs anew. Each takes the state and the move of the nearest old one."""
+        """Space the rungs anew. Each takes its state and move from the nearest old one."""
         ladder, dtype, spaced = learner.tuning, learner.start.dtype, respace(legs)
         betas, nearest = (
             np.concatenate([parts[0], *(part[-2::-1] for part in parts[1:])])
@@ -300,8 +300,8 @@ def _learn_map(learner: Learner, probes: Probes) -> Learner:
     learner = learner._replace(num_searches=learner.num_searches + 1)
     if change is old or fresh is not None:
         return learner
-    array = _sequence.pack(change, size, _sequence.usual_capacity(size))
-    array = array.astype(learner.start.dtype)[None] if change else None
+    packed = _sequence.pack(change, size, _sequence.usual_capacity(size))
+    array = packed.astype(learner.start.dtype)[None] if change else None
     ladder = learner.tuning._replace(reparameterization=array)
     leads = np.vstack([learner.leads, draws.positions[-1:]])
     return learner._replace(tuning=ladder, modes=Modes.none(size), leads=leads)

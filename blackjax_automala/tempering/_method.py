@@ -39,7 +39,9 @@ def ladder_method(
     prior = reference or problem.model._adapter.prior()
     name = "reference" if reference else "prior"
     density, data = problem.trace(problem.model.logdensity_fn)
-    base, base_data, draw, cautions = None, [], None, ()
+    base, draw = None, None
+    base_data: list = []
+    cautions: tuple[str, ...] = ()
     if prior is not None:
         draw = host_sampler(prior, problem.layout)
         try:
@@ -55,7 +57,8 @@ def ladder_method(
                 draw(np.random.default_rng(problem.words), NUM_DRAWS), evaluate
             )
         if stray.size:
-            text = f"The {name}'s draws do not follow its density in {listed(problem.naming.coordinates(stray[:4]))}"
+            where = listed(problem.naming.coordinates(stray[:4]))
+            text = f"The {name}'s draws do not follow its density in {where}"
             cautions = (
                 f"{text}, so the draws and the evidence may be wrong."
                 if is_resumed
@@ -188,6 +191,7 @@ def _problems(
     # Those masses come from few draws each, but are seldom too high by this much.
     if log_mass_found > evidence.estimate + 3 * evidence.error + 0.5:
         yield (
-            f"The modes that warm-up found have a log mass of {log_mass_found:.2f}, which is "
-            "above the log evidence, so the draws miss some. Use fit_gaussian=True."
+            f"The modes that warm-up found have a log mass of {log_mass_found:.2f}, "
+            "which is above the log evidence, so the draws miss some. Use "
+            "fit_gaussian=True."
         )

@@ -42,7 +42,7 @@ class Mixture(NamedTuple):
     @classmethod
     def join(cls, *parts: "Mixture") -> "Mixture":
         fields = map(np.concatenate, zip(*(part[:-1] for part in parts), strict=True))
-        return cls._make([*fields, np.array(TAIL_SHARE)])
+        return cls(*[*fields, np.array(TAIL_SHARE)])
 
     def where(self, chosen: np.ndarray) -> "Mixture":
         return self._make([*(field[chosen] for field in self[:-1]), self.tail_share])

@@ -16,7 +16,7 @@ from ._shrinkage import Shrinkage
 from ._tails import Tails
 
 Change = tuple[Part, ...]  # in the order in which the parts act on `u`
-# An array holds the format's number, the dimension, and then each kind's tag and fields, in this order.
+# An array holds the format's number, the dimension, and each kind's tag and fields.
 _FORMAT = 2
 _KINDS: dict[int, Any] = {1: Tails, 2: Conditional, 3: Shrinkage}
 _VALUES_AT_ONCE = 2**16  # which stay in the processor's cache
@@ -57,7 +57,7 @@ def unpack(array: Any, size: int) -> Change:
                 f"reparameterization is for {len(array)} parameters, but the position has "
                 f"{size}."
             )
-        parts = _table.read(array)
+        parts = list(_table.read(array))
     else:
         parts = _read(array, size)
     return tuple(p for p in parts if not is_concrete(array) or p.is_used)
@@ -98,9 +98,7 @@ def forward(change: Change, u: Any) -> tuple[Any, Any, Callable]:
 def pull(change: Change, x: Any, gradient: Any) -> tuple[Any, Any, Any]:
     """Give `u`, the gradient of its log density, and the log of the Jacobian."""
     if namespace(change, x) is np and x.ndim == 2:
-        width = max(
-            (np.shape(field)[-1] for part in change for field in part), default=1
-        )  # type: ignore[attr-defined]
+        width = max((x.shape[-1] for x in jax.tree.leaves(change)), default=1)
         if (count := min(len(x), len(x) * width // _VALUES_AT_ONCE)) > 1:
             pieces = zip(
                 *(np.array_split(rows, count) for rows in (x, gradient)), strict=True

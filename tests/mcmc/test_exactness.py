@@ -12,7 +12,7 @@ from validation.measurements.kernel import invariance
         "automala",
         "autohmc",
         "autohmc, local scales",
-        "autohmc, bad change of variables",
+        "autohmc, as sample drives it",
     ],
 )
 def test_marginals_are_invariant(kernel):
@@ -20,6 +20,6 @@ def test_marginals_are_invariant(kernel):
     assert min(result["smallest_p"]) > P_LIMIT and min(result["moved"]) > 0.5
 
 
-@pytest.mark.parametrize("kernel", ["no reversibility check", "no Jacobian"])
+@pytest.mark.parametrize("kernel", ["no reversibility check", "no Jacobian: tails"])
 def test_the_same_test_rejects_a_broken_kernel(kernel):
     assert min(invariance(0, kernel, 20_000)["smallest_p"]) < P_LIMIT

@@ -36,19 +36,43 @@ def test_warns_of_a_low_reversibility_rate():
     statistics = {"num_irreversible": 9 * ones, "num_accepted": ones}
     statistics |= {"logdensity": ones, "num_exhausted": 0 * ones}
     draws = {"tau": np.random.default_rng(0).normal(size=ones.shape)}
-    text = _warnings.find_problems(draws, Naming(None), statistics, ones.dtype)[-1]
+    text = _warnings.find_problems(draws, Naming(None), statistics)[-1]
     assert "reversibility rate is 0.10" in text and "tau" in text
 
 
-def test_diagnostics_agree_with_arviz():
-    noise = np.random.default_rng(0).standard_t(3, (4, 2009))
-    chains = np.round([np.convolve(row, np.ones(10), "valid") for row in noise])
-    rhat, bulk, tail = _diagnostics.diagnose(chains[..., None])
-    np.testing.assert_allclose(rhat, arviz.rhat(chains), 1e-6)
-    np.testing.assert_allclose(bulk, arviz.ess(chains, method="bulk"), 0.02)
+@pytest.mark.parametrize("length", [4, 7, 20, 2000])
+@pytest.mark.parametrize("decimals", [0, 9], ids=["ties", "no ties"])
+def test_diagnostics_equal_those_of_arviz(length, decimals):
+    noise = np.random.default_rng(0).standard_t(3, (4, length + 9, 5))
+    chains = np.round(sum(noise[:, k : k + length] for k in range(10)), decimals)
+    expected = [
+        [
+            arviz.rhat(x),
+            arviz.ess(x, method="bulk"),
+            arviz.ess(x, method="tail", prob=(0.05, 0.95)),
+        ]
+        for x in np.moveaxis(chains, 2, 0)
+    ]
     np.testing.assert_allclose(
-        tail, arviz.ess(chains, method="tail", prob=(0.05, 0.95)), 0.02
+        np.transpose(_diagnostics.diagnose(chains)), expected, 1e-4
     )
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda x: x * [[1], [1], [1], [0.2]], "R-hat is high for x[777]"),
+        (lambda x: np.maximum(x, [[-9], [-9], [-1.2], [-1.2]]), "400 for x[777]"),
+        (lambda x: np.where(x > 3, np.nan, x), "NaN for x[777]"),
+    ],
+)
+def test_one_bad_element_among_a_thousand_is_found(spoil, message):
+    x, ones = np.random.default_rng(0).normal(size=(4, 500, 1000)), np.ones((4, 500))
+    x[..., 777] = spoil(x[..., 777])
+    statistics = {"num_irreversible": 0 * ones, "num_exhausted": 0 * ones}
+    statistics |= {"logdensity": ones, "num_accepted": ones}
+    problems = _warnings.find_problems({"x": np.exp(3 * x)}, Naming(None), statistics)
+    assert message in "\n".join(problems)
 
 
 @pytest.mark.parametrize("algorithm", ["autohmc", "automala"])

@@ -2,8 +2,8 @@ import json
 import os
 import shutil
 import stat
+import subprocess
 import sys
-import types
 from pathlib import Path
 
 import jax
@@ -11,10 +11,9 @@ import numpy as np
 import pytest
 
 from blackjax_automala import CheckpointError, sample
-from blackjax_automala.storage import _disk
 from blackjax_automala.storage._checkpoint import Checkpoint
 
-from ..helpers import KEY, assert_trees_equal, has_moments, standard_normal
+from ..helpers import KEY, assert_trees_equal, has_moments, short, standard_normal
 
 pytestmark = pytest.mark.filterwarnings("ignore::blackjax_automala.SamplingWarning")
 FORMATS = Path(__file__).parents[1] / "formats"
@@ -171,22 +170,26 @@ def test_directory_is_synced_after_each_rename(tmp_path, monkeypatch):
     assert events == ["file", "rename", "directory"] * 2
 
 
-def test_lock_on_windows_is_on_a_file(tmp_path, monkeypatch):
-    held = set()
-
-    def locking(descriptor, mode, count):
-        status = os.fstat(descriptor)
-        assert stat.S_ISREG(status.st_mode) and (mode, count) == (2, 1)
-        if status.st_ino in held:
-            raise PermissionError
-        held.add(status.st_ino)
-
-    monkeypatch.setitem(
-        sys.modules, "msvcrt", types.SimpleNamespace(LK_NBLCK=2, locking=locking)
+def test_lock_holds_against_another_process_until_it_is_killed(tmp_path):
+    code = (
+        "import pathlib, sys; from blackjax_automala.storage import _disk\n"
+        "_disk.lock(pathlib.Path(sys.argv[1])); print(flush=True); input()"
     )
-    monkeypatch.setattr(_disk, "sys", types.SimpleNamespace(platform="win32"))
-    holder = Checkpoint(tmp_path, {})
-    assert holder.load([]) is None
-    with pytest.raises(CheckpointError, match="in use"):
-        Checkpoint(tmp_path, {})
-    holder.close()
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code, tmp_path], **pipes) as holder:
+        assert holder.stdout.readline()
+        with pytest.raises(CheckpointError, match="in use"):
+            Checkpoint(tmp_path, {})
+        holder.kill()
+    Checkpoint(tmp_path, {}).close()
+
+
+@short
+def test_other_data_inside_a_jitted_density_is_another_model(tmp_path):
+    def run_on(y):
+        density = jax.jit(lambda x: -jax.numpy.mean((x - y) ** 2))
+        return sample(KEY, density, 0.0, 10, num_warmup=10, checkpoint=tmp_path)
+
+    run_on(np.zeros(500))
+    with pytest.raises(CheckpointError, match="another model or data"):
+        run_on(np.ones(500))

@@ -104,8 +104,9 @@ def test_checkpoint_resumes_in_warmup_and_extends_bit_for_bit(tmp_path, monkeypa
     other = Reference(lambda x: jnp.sum(norm.logpdf(x, 1, 10)), WIDE.sample_fn)
     with pytest.raises(CheckpointError, match="another reference"):
         run(reference=other, checkpoint=tmp_path)
-    with pytest.raises(CheckpointError, match="tempered|num_warmup|thinning"):
-        sample(KEY, two_modes, np.full(2, -8.0), checkpoint=tmp_path)
+    with pytest.raises(CheckpointError, match="tempered"):
+        same = {"num_warmup": 500, "thinning": 2, "checkpoint": tmp_path}
+        sample(KEY, two_modes, np.full(2, -8.0), **same)
 
 
 def test_too_few_round_trips_say_what_to_change():
@@ -195,3 +196,50 @@ def test_evidence_is_withheld_where_stan_drops_constants():
     with pytest.warns(SamplingWarning, match="withheld.*~"):
         result = sample_tempered(KEY, counts_in_stan("rate ~ gamma(2, 0.5);"))
     assert np.isnan(result.log_evidence) and has_moments(result.draws["rate"], 6, 4)
+
+
+@pytest.mark.parametrize(
+    ("centre", "width", "weight", "start"),
+    [(5.0, 0.1, 0.5, 0.0), (0.0, 0.03, 0.9, 0.0)],
+    ids=["narrow beside wide", "spike in a slab"],
+)
+def test_modes_of_unequal_widths(centre, width, weight, start):
+    def terms(x):
+        parts = norm.logpdf(x[..., None], np.array([0, centre]), np.array([1, width]))
+        return np.log([1 - weight, weight]) + parts.sum(axis=-2)
+
+    reference = Reference(
+        lambda x: norm.logpdf(x, 0, 4).sum(),
+        lambda key: 4 * jax.random.normal(key, (6,)),
+    )
+    result = sample_tempered(
+        KEY,
+        lambda x: jax.nn.logsumexp(terms(x)),
+        np.full(6, start),
+        reference=reference,
+    )
+    shares = jax.nn.softmax(terms(result.draws))[..., 1]
+    assert z_score(shares, weight) < Z_LIMIT < z_score(shares, weight - 0.08)
+    assert has_evidence(result, 0) and not has_evidence(result, np.log(weight))
+
+
+def test_constant_of_a_unit_vector_is_counted_or_named():
+    code = "parameters { unit_vector[2] u; } model { target += -log(2 * pi()); }"
+    with pytest.warns(SamplingWarning, match="unit_vector"):
+        sample_tempered(KEY, from_stan(code))
+
+
+def test_prior_whose_draws_ignore_an_observed_parent_is_not_trusted():
+    with pm.Model():
+        seen = pm.Normal("seen", 0, 3, observed=2.0)
+        pm.Normal("y", pm.Normal("x", seen), observed=1.0)
+        result = sample_tempered(KEY, from_pymc())
+    exact = stats.norm.logpdf(2, 0, 3) + stats.norm.logpdf(1, 2, 2**0.5)
+    assert has_evidence(result, exact) and has_moments(result.draws["x"], 1.5, 0.5)
+
+
+def test_transform_that_changes_the_priors_mass_is_named():
+    ordered = pm.distributions.transforms.ordered
+    with pm.Model(), pytest.warns(SamplingWarning, match="cuts"):
+        pm.Normal("cuts", shape=2, transform=ordered, initval=[-1.0, 1.0])
+        sample_tempered(KEY, from_pymc())

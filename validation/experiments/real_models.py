@@ -135,7 +135,10 @@ def agreement(runs: Runs, title: str) -> list[Verdict]:
                 max(found, key=lambda name: max(found[name])),
                 z_limit(sum(map(len, found.values()))),
             )
-            evidence = f"{len(found)} models; largest error {max(found[worst]):.1f} on {_short(worst)}, limit {limit:.1f}"
+            evidence = (
+                f"{len(found)} models; largest error {max(found[worst]):.1f} on "
+                f"{_short(worst)}, limit {limit:.1f}"
+            )
             verdicts.append(
                 check(f"{title}: {claim}", max(found[worst]) < limit, evidence)
             )
@@ -180,7 +183,7 @@ def _tables(runs: Runs) -> list[Table]:
     summary = []
     for other in [*runs, BEST]:
         found = [] if other == OURS else list(ratios(runs, other).values())
-        means = list(map(geometric_mean, np.transpose(found))) or [None] * 3
+        means: list = list(map(geometric_mean, np.transpose(found))) or [None] * 3
         count = sum(map(has_converged, runs[other].values())) if other in runs else None
         summary.append([other, count, len(found) or None, *means])
 
@@ -188,7 +191,8 @@ def _tables(runs: Runs) -> list[Table]:
         if run is None or run["status"] != "finished":
             return "" if run is None else run["status"]
         cost = run["gradients"] / run["ess"]
-        return f"{cost:,.{int(cost < 10)}f}{'' if has_converged(run) else ' *'} in {run['seconds']:.1f} s"
+        mark = "" if has_converged(run) else " *"
+        return f"{cost:,.{int(cost < 10)}f}{mark} in {run['seconds']:.1f} s"
 
     rows = [
         [_short(name), *(entry(each.get(name)) for each in runs.values())]
@@ -219,7 +223,7 @@ def _tables(runs: Runs) -> list[Table]:
             summary,
         ),
         Table(
-            "Gradients for each effective draw, and the call's CPU time; * did not converge",
+            "Gradients an effective draw, and the call's CPU time; * did not converge",
             ["model", *runs],
             rows,
         ),
@@ -288,7 +292,7 @@ EXPERIMENTS = [
             partial(_stan_cells, _HANDFUL, peers=["stan"]),
             {},
         ),
-        ("large", "Large programs", partial(_stan_cells, LARGE), {(BEST, 1): 10}),
+        ("large", "Large programs", partial(_stan_cells, LARGE), {(BEST, 1): 10.0}),
         ("corpus", "Programs from posteriordb", _corpus_cells, {}),
         ("libraries", "PyMC, Bambi and NumPyro models", _library_cells, {}),
     )

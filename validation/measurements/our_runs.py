@@ -4,7 +4,7 @@ import importlib
 import os
 import tempfile
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -30,7 +30,7 @@ _NORMAL = "data { int n; } parameters { vector[n] x; } model { x ~ std_normal();
 
 
 def ours_on_program(seed: int, target: str, cap: float) -> dict[str, Any]:
-    """The disk cache holds what other programs have left there, a plain normal among them."""
+    """The disk cache holds what other programs have left, a plain normal among them."""
     require("stanli")
     program = read_program(target)
     size = len(from_stan(program.code, program.data).initial_position)
@@ -89,7 +89,7 @@ def _on_library(name: str) -> Call:
 def _call(build: Callable[[], Model], *modules: str) -> Call:
     for module in (*modules, "blackjax"):
         importlib.import_module(module)
-    seconds: Counter = Counter()
+    seconds: dict[str, float] = defaultdict(float)
     # The program may run in another thread while the host stores its last block.
     _clock(_store.Store, "write", seconds, "checks and output", time.thread_time)
     _clock(_conclusion, "_fields", seconds, "checks and output")
@@ -155,7 +155,7 @@ def _seconds_a_gradient(model: Model, result: SampleResult, at_most: float) -> f
 def _clock(
     owner: Any,
     name: str,
-    seconds: Counter,
+    seconds: dict[str, float],
     stage: str,
     now: Callable = time.process_time,
 ) -> None:

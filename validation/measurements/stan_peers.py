@@ -78,7 +78,7 @@ def outcome_of(trace: Any) -> Outcome:
     return Outcome(draws, sum(int(group["n_steps"].sum()) for group in groups))
 
 
-PEERS = {
+PEERS: dict[str, Any] = {
     "stan": _stan,
     "nutpie": partial(_nutpie, "diag"),
     "nutpie_low_rank": partial(_nutpie, "low_rank"),

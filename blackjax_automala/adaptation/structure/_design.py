@@ -38,7 +38,8 @@ def explore(
         _root(t - t.mean(axis=0), np.full(len(t), 1 / len(t))) / power**0.5,
     )
     rounds, laws, starts = [], [], positions
-    rays, is_drawn, extended = np.zeros((0, size)), [], []
+    rays, is_drawn = np.zeros((0, size)), []
+    extended: list[int] = []
     for _ in range(_MAX_ROUNDS):
         laws.append((centre, root))
         radii = np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (batch, 1)))

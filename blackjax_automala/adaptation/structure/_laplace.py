@@ -28,7 +28,7 @@ class Crossed(NamedTuple):
     """Large crossed factors, whose exact Cholesky factor would be full."""
 
     labels: np.ndarray  # of each member of the last level; no two with one label meet
-    # How they last followed the trunk, in their own deviations. The next solve starts there.
+    # How they last followed the trunk, in their own deviations; the solver's start.
     guess: np.ndarray
 
 

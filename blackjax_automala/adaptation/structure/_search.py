@@ -81,7 +81,7 @@ def improve(change: Change, draws: Draws, probes: Probes, attempt: int) -> Outco
 def _price(change: Change, size: int) -> float:
     parts = [part for part in change if isinstance(part, Conditional)]
     return price(
-        sum(np.count_nonzero(part.outputs[0, 2 * size :]) for part in parts), size
+        sum(int(np.count_nonzero(part.outputs[0, 2 * size :])) for part in parts), size
     )
 
 
@@ -93,7 +93,7 @@ def _new_conditional(
     probes: Probes,
     attempt: int,
 ) -> Found | None:
-    """Probes do not depend on how well the chains mix, so they are seldom worth repeating."""
+    """Probes do not depend on how well the chains mix, so they are seldom repeated."""
     if (
         attempt >= _MAX_ATTEMPTS
         or draws.positions.shape[1] < 2

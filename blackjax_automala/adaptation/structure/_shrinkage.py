@@ -41,7 +41,7 @@ def find_shrinkage(draws: Draws, variables: Variables) -> Shrinkage | None:
 def _follower(
     force: np.ndarray, g: np.ndarray, is_barred: np.ndarray
 ) -> tuple[int, float]:
-    """The coordinate whose gradient is a multiple of `force`, and that power of two or 0."""
+    """The coordinate whose gradient is `force` times a power of two, and that or 0."""
     correlations = (_standardised(force[:, None]).T @ _standardised(g))[0] * ~is_barred
     best = int(np.argmax(np.abs(correlations)))
     if not abs(correlations[best]) > 2 * _LEAST_CORRELATION:

@@ -40,7 +40,8 @@ class Forest(NamedTuple):
     def of(cls, coordinates: np.ndarray, parents: np.ndarray) -> "Forest":
         """`parents` index `coordinates`, and are negative for the roots."""
         places = np.full(len(parents) + 1, -1)
-        order, levels, last, count = [], [], np.array([-1]), 0
+        order, last, count = [], np.array([-1]), 0
+        levels: list[np.ndarray] = []
         while (nodes := np.flatnonzero(np.isin(parents, last))).size:
             last = nodes[np.argsort(places[parents[nodes]], kind="stable")]
             places[last] = count + np.arange(len(last))

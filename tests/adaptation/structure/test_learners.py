@@ -1,0 +1,102 @@
+"""Each kind of transform is fitted to exact draws of a target that it can make normal."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from blackjax_automala.adaptation import _metric
+from blackjax_automala.adaptation._history import pulled
+from blackjax_automala.adaptation._score import MARGIN, score
+from blackjax_automala.adaptation.structure import _laplace, _sparsity
+from blackjax_automala.adaptation.structure._parents import choose_parents
+from blackjax_automala.adaptation.structure._search import improve
+from blackjax_automala.adaptation.structure._shrinkage import find_shrinkage
+from blackjax_automala.adaptation.structure._tails import find_tails
+
+from ...helpers import standard_normal
+from ..known import draws_of, probes_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+
+def misfit(draws):
+    return _metric.fit(draws, np.ones(draws.positions.shape[1])).misfit
+
+
+def walk(x):
+    """The log deviation of a random walk's steps, and then its states."""
+    steps = jnp.diff(x[1:], prepend=0) * jnp.exp(-x[0])
+    return standard_normal([x[0], steps]) - len(steps) * x[0]
+
+
+def walks(count, length):
+    x = np.random.default_rng(0).normal(size=(count, 1 + length))
+    x[:, 1:] = np.cumsum(x[:, 1:], axis=1) * np.exp(x[:, :1])
+    return x
+
+
+@pytest.mark.parametrize("length", [30, 1500], ids=["one by one", "in groups"])
+def test_probes_find_the_links_of_a_walk_and_its_exact_marginal(length):
+    probes, x, among = (
+        probes_of(walk, [1, length]),
+        walks(5, length),
+        1 + np.arange(length),
+    )
+    links = _sparsity.find_links(probes, x[0], np.ones(1 + length), among)
+    neighbours = np.abs(among - among[:, None]) <= 1
+    np.testing.assert_array_equal(links.toarray() > 0, neighbours)
+    assert probes.spent <= min(1 + length, 5 * length**0.5 + 5)
+
+    forest = _sparsity.eliminate(links, among, 32 * length)
+    assert len(forest.levels) <= 2 * np.log2(length)
+    found = _laplace.approximate(
+        probes, _laplace.Structure(forest, np.ones(1 + length)), x
+    )
+    np.testing.assert_allclose(found.log_marginal, -(x[:, 0] ** 2) / 2, atol=1e-3)
+
+
+def test_scale_is_the_parent_and_its_map_leaves_a_normal():
+    draws, probes = draws_of(walk, walks(400, 30)), probes_of(walk, [1, 30])
+    rng = np.random.default_rng(0)
+    assert choose_parents(probes, draws, misfit(draws), rng).tolist() == [0]
+    change = improve((), draws, probes, 0).change
+    assert score(misfit(pulled(change, draws))) < MARGIN < 1 < score(misfit(draws))
+
+
+def test_normal_gets_no_map_and_costs_no_probe():
+    x = np.random.default_rng(0).normal(size=(400, 31))
+    probes = probes_of(standard_normal, [1, 30])
+    assert improve((), draws_of(standard_normal, x), probes, 0).change == ()
+    assert probes.spent == 0
+
+
+def test_search_keeps_to_its_budget():
+    probes = probes_of(walk, [1, 30])
+    probes.allow(100)
+    improve((), draws_of(walk, walks(400, 30)), probes, 0)
+    assert 0 < probes.spent <= 100
+
+
+def test_tails_of_a_sinh_law_are_recovered():
+    def logdensity(x):
+        u = 3 * jnp.sinh(jnp.arcsinh(x[0]) / 3)
+        return standard_normal([u, x[1]]) + jnp.log((9 + u**2) / (1 + x[0] ** 2)) / 2
+
+    x = np.random.default_rng(0).normal(size=(400, 2))
+    x[:, 0] = np.sinh(3 * np.arcsinh(x[:, 0] / 3))
+    draws = draws_of(logdensity, x)
+    np.testing.assert_allclose(find_tails(draws, misfit(draws)).power, [3, 0], 0.05)
+
+
+def test_each_child_of_a_horseshoe_finds_its_own_scale():
+    def logdensity(x):
+        scales = x[0] + x[1:9]
+        return standard_normal([x[:9], x[9:] * jnp.exp(-scales)]) - scales.sum()
+
+    x = np.random.default_rng(0).normal(size=(400, 17))
+    x[:, 9:] *= np.exp(x[:, :1] + x[:, 1:9])
+    part = find_shrinkage(
+        draws_of(logdensity, x), probes_of(logdensity, [1, 8, 8]).variables
+    )
+    np.testing.assert_array_equal(part.parents[:, 9:], [np.arange(1, 9), np.zeros(8)])
+    np.testing.assert_array_equal(part.slopes[:, 9:], -2)

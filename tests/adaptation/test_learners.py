@@ -1,0 +1,96 @@
+"""The step size, length, metric, restarts and score, each where its answer is known."""
+
+from types import SimpleNamespace
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from blackjax_automala.adaptation import _length, _metric, _restarts, _step_size
+from blackjax_automala.adaptation._score import score
+
+from ..helpers import standard_normal
+from .known import draws_of, probes_of
+
+
+def normals(*shape):
+    return np.random.default_rng(0).normal(size=shape)
+
+
+@pytest.mark.parametrize("step_size", [1e-3, 0.2, 5.0])
+def test_step_size_finds_the_one_whose_energy_range_is_the_aim(step_size):
+    """The leapfrog's error is a constant times the squared step; here 0.3 meets the aim."""
+    for _ in range(15):
+        used, none = np.full((4, 16), step_size), np.zeros((4, 16), int)
+        statistics = SimpleNamespace(
+            step_size=used,
+            energy_range=_step_size.USUAL_ENERGY_RANGE * (used / 0.3) ** 2,
+            rejection_reason=none,
+            used_identity=none,
+        )
+        record = SimpleNamespace(statistics=statistics, table=used[..., None])
+        step_size = _step_size.learn_step_size(record, step_size, 0, None)
+    assert step_size == pytest.approx(0.3, 1e-3)
+
+
+@pytest.mark.parametrize(("correlation", "direction"), [(0.0, -1), (0.9, 1)])
+def test_length_follows_the_slowest_coordinate(correlation, direction):
+    x = normals(4000, 3)
+    x[:, 1] = lfilter([1], [1, -correlation], x[:, 1])
+    slowest = _length.autocorrelation(draws_of(standard_normal, x))
+    # Four standard errors of a correlation, at its most uncertain.
+    assert slowest.estimate == pytest.approx(correlation, abs=4 / len(x) ** 0.5)
+    assert np.sign(_length.learn_stretch(2.0, slowest, True) - 2) == direction
+
+
+@pytest.mark.parametrize("size", [5, 150], ids=["dense", "low rank"])
+def test_metric_of_a_normal_is_its_covariance(size):
+    scales = np.geomspace(0.01, 100, size)
+    root = scales[:, None] * (np.eye(size) + 30 / size)
+    inverse = np.linalg.inv(root)
+    draws = draws_of(
+        lambda x: standard_normal(inverse @ x), normals(1200, size) @ root.T
+    )
+    scale, basis, values = _metric.complete(_metric.fit(draws, np.ones(size)), draws)
+    factor = scale[:, None] * (np.eye(size) + basis * (values**0.5 - 1) @ basis.T)
+    assert np.linalg.cond(inverse @ factor) < 2 < 20 < np.linalg.cond(inverse * scale)
+
+
+def test_score_is_zero_on_a_normal_and_grows_with_a_funnel():
+    def score_of(slope):
+        def logdensity(x):
+            return (
+                standard_normal([x[0], x[1:] * jnp.exp(-slope * x[0])])
+                - 3 * slope * x[0]
+            )
+
+        x = normals(1200, 4)
+        x[:, 1:] *= np.exp(slope * x[:, :1])
+        return score(_metric.fit(draws_of(logdensity, x), np.ones(4)).misfit)
+
+    assert score_of(0) < 1e-9 and 0.1 < score_of(0.5) < score_of(1.5) / 2
+
+
+@pytest.mark.parametrize(("log_weight", "donors"), [(-30, {3: 0}), (-1, {})])
+def test_only_a_chain_in_a_light_mode_gets_a_donor(log_weight, donors):
+    def logdensity(x):
+        spike = standard_normal((x - 40) * 1e4) + 4 * np.log(1e4)
+        return jnp.logaddexp(standard_normal(x), log_weight + spike)
+
+    x = normals(400, 4)
+    x[300:] = 40 + x[300:] / 1e4
+    draws = draws_of(logdensity, x)
+    assert _restarts.are_apart(draws)
+    assert _restarts.find_donors(draws, np.ones(4), [0]) == donors
+
+
+def test_region_whose_density_is_rounding_is_not_confirmed():
+    def logdensity(x):
+        noise = 1e5 * (2 + jnp.round(jnp.sin(1e6 * x[0])))
+        return standard_normal(x - 40 * (x[0] > 20)) + (x[0] > 20) * noise
+
+    x = normals(400, 2)
+    x[300:] += 40
+    probes = probes_of(logdensity, [2])
+    assert _restarts.confirmed_chains(draws_of(logdensity, x), probes) == [0, 1, 2]
