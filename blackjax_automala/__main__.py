@@ -1,6 +1,7 @@
 """Sample a Stan program, and write the draws as CmdStan's CSV files."""
 
 import argparse
+import signal
 import sys
 import warnings
 from pathlib import Path
@@ -19,7 +20,7 @@ def main(argv: list[str] | None = None) -> int:
     try:
         return _run(options)
     except KeyboardInterrupt:
-        print("automala: interrupted before the first draw.", file=sys.stderr)
+        print("automala: interrupted.", file=sys.stderr)
         return _INTERRUPTED
     except (ValueError, TypeError, OSError, MemoryError, ModuleNotFoundError) as error:
         cause = _one_line(str(error)).replace("ask to overwrite", "pass --overwrite")
@@ -42,7 +43,12 @@ def _run(options: argparse.Namespace) -> int:
             progress=options.progress,
             checkpoint=options.checkpoint,
         )
-    files = result.to_cmdstan_csv(options.output, overwrite=options.overwrite)
+    # A Ctrl-C that comes just too late must not cost the draws.
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        files = result.to_cmdstan_csv(options.output, overwrite=options.overwrite)
+    finally:
+        signal.signal(signal.SIGINT, handler)
     print(
         str(result).replace(
             "result.extend() goes on", "A run with --checkpoint goes on"

@@ -118,9 +118,10 @@ def test_second_call_and_new_data_compile_nothing(compilations):
     assert compilations == [] and has_moments(draws, 5, 1)
 
 
-def test_too_many_draws_are_refused_before_any_work():
+def test_too_many_draws_are_refused_before_any_work(compilations):
     with pytest.raises(MemoryError, match=r"GiB.*thinning.*transform"):
-        sample(KEY, lambda x: 1 / 0, np.zeros(10**5), 10**8)
+        sample(KEY, standard_normal, np.zeros(10**5), 10**8)
+    assert compilations == []
 
 
 def test_ctrl_c_keeps_the_draws_and_the_run_goes_on(monkeypatch):
@@ -157,3 +158,13 @@ def test_import_loads_no_extra():
     extras = "{'arviz', 'numpyro', 'pymc', 'matplotlib', 'stanli', 'numba'}"
     code = f"import sys, blackjax_automala; sys.exit(bool({extras} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@short
+def test_ctrl_c_during_the_checks_keeps_the_draws(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("blackjax_automala.running._conclusion.find_problems", interrupt)
+    result = sample(KEY, standard_normal, np.zeros(2))
+    assert has_moments(result.draws[..., 0], 0, 1) and "unchecked" in result.warnings[0]

@@ -122,8 +122,8 @@ def learn(
 
     if starts or learner.tuning.reparameterization is not before:
         states = to_chain(_change(learner), _moved(states.as_given, starts, probes))
-    is_final = now == clock.num_steps or learner.shared.is_settled
-    is_final |= not np.isnan(learner.shared.expected_score)
+    is_on_trial = not np.isnan(learner.shared.expected_score)
+    is_final = now == clock.num_steps or learner.shared.is_settled or is_on_trial
     most = _length.MAX_MEAN_STEPS if is_final else _length.most_steps(now)
     return learner._replace(tuning=to_tuning(learner, own, most)), states
 

@@ -18,9 +18,11 @@ def step_size_error(
 ) -> float:
     """The log of the factor by which the base step should change."""
     statistics = record.statistics
-    # The energy error grows as the square of the step.
-    correction = np.clip(np.log(energy_range / statistics.energy_range) / 2, -1, 1)
-    errors = np.log(statistics.step_size / step_size) + correction
+    # The energy error grows as the square of the step. A step that was halved only to stay
+    # within the support has no error to speak of, and is no reason to lower the base.
+    chosen = np.log(statistics.step_size / step_size)
+    correction = np.log(energy_range / statistics.energy_range) / 2
+    errors = chosen + np.clip(correction, -1, np.maximum(1, -chosen))
     errors = errors[informs_step_size(record, False) & np.isfinite(errors)]
     if not errors.size:
         return 0.0

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..mcmc._position import FlatState, usable_gradient
+from ._recent_draws import RecentDraws
 
 _MAX_ENERGY_RESOLUTION = 0.05
 # Over a few times this share of a draw's move, a density is all but quadratic.
@@ -21,13 +22,16 @@ def discrepancy(before: FlatState, after: FlatState) -> np.ndarray:
 def rounding_problems(
     evaluate: Callable[[np.ndarray], FlatState],
     latest: FlatState,
-    earlier: np.ndarray,
+    recent: RecentDraws,
     dtype: np.dtype,
 ) -> Iterator[str]:
-    """Nudge each chain towards an earlier draw. `dtype` is the narrowest in use."""
+    """Nudge each chain a few times. `dtype` is the narrowest in use."""
     magnitude = np.median(np.abs(latest.logdensity))
     with np.errstate(all="ignore"):
-        nudge = _NUDGE * np.nan_to_num(earlier - latest.position)
+        # A chain may have come far, past many bends. Its gradients tell their width.
+        slopes = np.fmax(np.abs(recent.gradients[:, :16]).mean(1), np.abs(latest.gradient))
+        moves = np.nan_to_num(recent.positions[:, 0] - latest.position)
+        nudge = _NUDGE * np.copysign(np.fmin(np.abs(moves), 1 / slopes), moves)
         nudge += np.copysign(np.spacing(latest.position), nudge)
         nudged = [evaluate(latest.position + count * nudge) for count in range(1, 7)]
         errors = np.array([discrepancy(latest, each) for each in nudged])

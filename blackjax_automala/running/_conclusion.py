@@ -47,6 +47,10 @@ def _fields(run: Run, count: int) -> dict[str, Any]:
     change: Change = ()
     if (array := tuned.parameters.get("reparameterization")) is not None:
         change = unpack(array[0].astype(float), naming.layout.size)
+    try:
+        problems = _problems(run, count, change)
+    except KeyboardInterrupt:
+        problems = ("Interrupted during the checks, so the draws are unchecked.",)
     last = snapshot.recent.last(WARM_START_CHECK, snapshot.num_draws * request.thinning)
     positions, gradients = map(naming.layout.split, last)
     recent = Recent(positions, gradients, adapter.parameter_shapes())
@@ -64,7 +68,7 @@ def _fields(run: Run, count: int) -> dict[str, Any]:
             lambda rows: _for_each_chain(rows, request.num_chains), tuned.parameters
         ),
         "warmup_info": jax.tree.map(lambda rows: rows[:, :num_rounds], tuned.info),
-        "warnings": _problems(run, count, change),
+        "warnings": (*run.problems, *adapter.warnings, *problems),
         "useful_gradient_share": float(1 - idle / max(1, idle + n_steps.sum())),
         "notes": (
             *adapter.notes,
@@ -92,13 +96,10 @@ def _problems(run: Run, count: int, change: Change) -> tuple[str, ...]:
     assert snapshot.tuned is not None
     is_partial = run.request.var_names is not None
     latest = run.method.latest(snapshot.states, snapshot.tuning)
-    earlier = snapshot.recent.positions[:, 0]
     return (
-        *run.problems,
-        *run.problem.model._adapter.warnings,
         *snapshot.recent.problems(naming, change, snapshot.tuned.lacks_gradient, draws),
         *find_problems(draws, naming, run.store.statistics(count), is_partial),
-        *rounding_problems(run.evaluate, latest, earlier, run.narrowest),
+        *rounding_problems(run.evaluate, latest, snapshot.recent, run.narrowest),
     )
 
 

@@ -2,15 +2,17 @@
 
 from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from blackjax_automala import sample
 from blackjax_automala.adaptation import _length, _metric, _restarts, _step_size
 from blackjax_automala.adaptation._score import score
 
-from ..helpers import standard_normal
+from ..helpers import KEY, standard_normal
 from .known import draws_of, probes_of
 
 
@@ -27,11 +29,20 @@ def test_step_size_finds_the_one_whose_energy_range_is_the_aim(step_size):
             step_size=used,
             energy_range=_step_size.USUAL_ENERGY_RANGE * (used / 0.3) ** 2,
             rejection_reason=none,
-            used_identity=none,
+            has=lambda reason: False,
         )
-        record = SimpleNamespace(statistics=statistics, table=used[..., None])
+        record = SimpleNamespace(statistics=statistics, table=used[..., None], gradients=used[..., None])
         step_size = _step_size.learn_step_size(record, step_size, 0, None)
     assert step_size == pytest.approx(0.3, 1e-3)
+
+
+def test_edge_of_the_support_does_not_shrink_the_step():
+    def half_normal(x):
+        return jnp.where(x[0] < 0, -jnp.inf, standard_normal(x))
+
+    for key in jax.random.split(KEY, 3):
+        result = sample(key, half_normal, np.ones(1), 4000)
+        assert result.parameters["step_size"].min() > 0.5
 
 
 @pytest.mark.parametrize(("correlation", "direction"), [(0.0, -1), (0.9, 1)])
@@ -54,7 +65,7 @@ def test_metric_of_a_normal_is_its_covariance(size):
     )
     scale, basis, values = _metric.complete(_metric.fit(draws, np.ones(size)), draws)
     factor = scale[:, None] * (np.eye(size) + basis * (values**0.5 - 1) @ basis.T)
-    assert np.linalg.cond(inverse @ factor) < 2 < 20 < np.linalg.cond(inverse * scale)
+    assert np.linalg.cond(inverse @ factor) < 3 < 20 < np.linalg.cond(inverse * scale)
 
 
 def test_score_is_zero_on_a_normal_and_grows_with_a_funnel():

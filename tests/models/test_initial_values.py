@@ -37,13 +37,15 @@ def model(request):
 
 
 def starts_of(model, monkeypatch, **options):
-    found, begin = [], Run.begin
+    found, begin = [], Run._begin
 
-    def watch(run, states, given):
-        found.extend(model.constrain(run.layout.split(x)) for x in states.position)
-        return begin(run, states, given)
+    def watch(run, states):
+        found.extend(
+            model.constrain(run.problem.layout.split(x)) for x in states.position
+        )
+        return begin(run, states)
 
-    monkeypatch.setattr(Run, "begin", watch)
+    monkeypatch.setattr(Run, "_begin", watch)
     sample(KEY, model, num_samples=1, num_warmup=1, **options)
     return {name: np.array([x[name] for x in found]) for name in found[0]}
 

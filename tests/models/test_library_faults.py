@@ -31,7 +31,7 @@ def test_index_out_of_range_is_an_error(index):
         sample(KEY, from_pymc())
 
 
-def test_labels_follow_set_data_and_another_size_is_never_stale():
+def test_labels_and_sizes_follow_set_data():
     with pm.Model(coords={"city": ["a", "b"]}) as model:
         y = pm.Data("y", np.zeros(2), dims="city")
         pm.Normal("seen", pm.Flat("level", dims="city"), observed=y, dims="city")
@@ -40,8 +40,8 @@ def test_labels_follow_set_data_and_another_size_is_never_stale():
     level = sample(KEY, adapted).to_arviz().posterior["level"]
     assert has_moments(level.sel(city="a"), 9, 1)
     pm.set_data({"y": np.zeros(3)}, model, coords={"city": list("xyz")})
-    with pytest.raises(ValueError, match="from_pymc"):
-        sample(KEY, adapted)
+    level = sample(KEY, adapted).to_arviz().posterior["level"]
+    assert has_moments(level.sel(city="z"), 0, 1)
 
 
 def test_numpyro_param_is_said_to_be_fixed():

@@ -114,15 +114,15 @@ def test_include_with_a_leading_slash(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("start", "data", "cause"),
+    ("start", "statement", "data", "cause"),
     [
-        ("data { tuple(real, int) t; }", {"t": {"1": 0.5, "2": 1}}, "tuple"),
-        ('transformed data { if (0) fatal_error("no"); }', {}, "fatal_error"),
+        ("data { tuple(real, int) t; }", "", {"t": {"1": 0.5, "2": 1}}, "tuple"),
+        ("", 'if (mu > 99) fatal_error("no");', {}, "fatal_error"),
     ],
 )
-def test_what_the_interpreter_lacks_is_named(start, data, cause):
+def test_what_the_interpreter_lacks_is_named(start, statement, data, cause):
     with pytest.raises(ValueError, match=cause):
-        from_stan(f"{start} {PLAIN}", data)
+        from_stan(start + PLAIN.replace("model {", f"model {{ {statement}"), data)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -63,7 +63,7 @@ def test_diagnostics_equal_those_of_arviz(length, decimals):
     [
         (lambda x: x * [[1], [1], [1], [0.2]], "R-hat is high for x[777]"),
         (lambda x: np.maximum(x, [[-9], [-9], [-1.2], [-1.2]]), "400 for x[777]"),
-        (lambda x: np.where(x > 3, np.nan, x), "NaN for x[777]"),
+        (lambda x: np.where(x == x.max(), np.nan, x), "NaN for x[777]"),
     ],
 )
 def test_one_bad_element_among_a_thousand_is_found(spoil, message):

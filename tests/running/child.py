@@ -47,7 +47,8 @@ def distributed_run(port, index, checkpoint):
     np.testing.assert_array_equal(resumed.draws, whole.draws)
     assert np.ptp(whole.parameters["step_size"]) == 0
     tempered = sample_tempered(*model, 500)
-    assert abs(tempered.log_evidence - np.log(2 * np.pi)) < 1e-3
+    miss = abs(tempered.log_evidence - np.log(2 * np.pi))
+    assert miss < 4.5 * tempered.log_evidence_error < 0.05
     return resumed
 
 

@@ -66,11 +66,11 @@ def has_evidence(result, exact):
     ids=str,
 )
 def test_weights_and_evidence(options):
-    result = run(**options, target_ess=1000)
+    result = run(**options, target_ess=2000)
     is_right = result.draws[..., 0] > 0
     assert z_score(is_right, 0.75) < Z_LIMIT < z_score(is_right, 0.65)
     assert has_evidence(result, np.log(4)) and not has_evidence(result, np.log(3))
-    assert arviz.ess(result.draws[..., 0]) > 980 and result.round_trips > 100
+    assert arviz.ess(result.draws[..., 0]) > 1960 and result.round_trips > 100
 
 
 def test_result_prints_plots_pickles_and_exports():

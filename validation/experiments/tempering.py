@@ -19,12 +19,7 @@ from ._base import (
     goal,
 )
 
-_LARGE = ("many-well", "regression")
-_OURS, _ONE_LEG, _NO_PRIOR = (
-    "sample_tempered",
-    "without the fitted Gaussian",
-    "without the prior",
-)
+_OURS = "sample_tempered"
 _PEERS = ("SMC", "dynesty")
 
 
@@ -60,19 +55,15 @@ def _cells(profile: Profile) -> Cells:
     cells: Cells = {}
     for name in profile.pick(["egg box"], *[list(MULTIMODAL)] * 2):
         cells[name, _OURS] = cell(
-            "tempered", target=name, repeats=profile.pick(8, 40, 200)
+            "tempered", target=name, repeats=profile.pick(8, 20, 200)
         )
         if profile.name != "quick":
-            few = {"target": name, "repeats": profile.pick(0, 2, 40)}
-            cells[name, _ONE_LEG] = cell("tempered", fit_gaussian=False, **few)
-            cells[name, _NO_PRIOR] = cell("tempered", has_prior=False, **few)
             cells[name, "SMC"] = cell(
                 "smc", target=name, repeats=profile.pick(0, 8, 40)
             )
+            few = 120 if MULTIMODAL[name]().prior.dimension >= 20 else 500
             cells[name, "dynesty"] = cell(
-                "nested",
-                target=name,
-                live_points=profile.pick(0, 120 if name in _LARGE else 500, 500),
+                "nested", target=name, live_points=profile.pick(0, few, 500)
             )
     return cells
 
@@ -111,13 +102,29 @@ def _accuracy(ours: dict[str, Result]) -> list[Verdict]:
             f"at most {largest:.3f}",
         ),
     ]
-    if count >= 40:
-        shares = list(map(_coverage, ours.values()))
+    worst = max(np.abs(r["weight_misses"]).max() for r in ours.values())
+    verdicts.append(
+        goal(
+            "Every run has each weight within 0.05",
+            worst < 0.05,
+            f"at most {worst:.3f}",
+        )
+    )
+    misses = np.hstack([np.abs(r["miss"]) / r["error"] for r in ours.values()])
+    silent = misses[~np.hstack([r["is_warned"] for r in ours.values()])]
+    verdicts.append(
+        check(
+            "No evidence is off by five stated errors without a warning",
+            np.all(silent <= 5),
+            f"at most {silent.max(initial=0):.1f} in {len(silent)} runs",
+        )
+    )
+    if len(misses) >= 100:
         verdicts.append(
             goal(
-                "The truth lies within two stated errors in 85% of runs",
-                min(shares) >= 0.85,
-                ", ".join(f"{x:.0%}" for x in shares),
+                "The truth lies within two stated errors in 90% of runs",
+                np.mean(misses <= 2) >= 0.9,
+                f"{np.mean(misses <= 2):.1%} of {len(misses)}",
             )
         )
     return verdicts
@@ -127,78 +134,74 @@ def _coverage(r: Result) -> float:
     return float(np.mean(np.abs(r["miss"]) <= 2 * r["error"]))
 
 
-def _analyse(results: Results) -> Findings:
-    ours = {name: r for (name, sampler), r in results.items() if sampler == _OURS}
-    verdicts = _accuracy(ours)
+def _gradients(sampler: str, r: Result, error: float) -> float:
+    return float(np.mean(r["gradients"]) * (_error(sampler, r) / error) ** 2)
+
+
+def _against_peers(results: Results, errors: dict[str, float]) -> Findings:
+    """Each peer's run is scaled to reach our error."""
+    gains = {}
+    for name, error in errors.items():
+        ours, smc = (_gradients(s, results[name, s], error) for s in (_OURS, "SMC"))
+        own, *others = (_seconds(s, results[name, s], error) for s in (_OURS, *_PEERS))
+        gains[name] = [smc / ours, *(seconds / own for seconds in others)]
+    verdicts = []
+    for index, claim in {
+        0: "fewer gradients than SMC",
+        2: "less time than dynesty",
+    }.items():
+        least = min(gains, key=lambda name: gains[name][index])
+        ratio = gains[least][index]
+        verdicts.append(
+            goal(
+                f"At equal error, {claim}", ratio > 1, f"least: {ratio:.3g} on {least}"
+            )
+        )
     rows = [
         [
-            *key,
-            r["miss"].mean(),
-            np.sqrt(np.mean(r["miss"] ** 2)),
+            name,
+            *each,
+            _error("SMC", results[name, "SMC"]),
+            results[name, "dynesty"]["miss"][0],
+        ]
+        for name, each in gains.items()
+    ]
+    columns = ["target", "SMC's gradients", "SMC's time", "dynesty's time"]
+    columns += ["SMC's own error", "dynesty's miss"]
+    return Findings(
+        verdicts, [Table("Cost to reach our error, over ours", columns, rows)]
+    )
+
+
+def _analyse(results: Results) -> Findings:
+    ours = {name: r for (name, sampler), r in results.items() if sampler == _OURS}
+    rows = [
+        [
+            name,
+            _error(_OURS, r),
             r["error"].mean(),
             f"{_coverage(r):.0%}",
-            " + ".join(f"{x:.1f}" for x in r["barriers"].mean(axis=0)),
-            r["round_trips"].mean(),
-            np.median(r["ess"]),
+            np.max(np.abs(r["miss"]) / r["error"]),
+            np.abs(r["weight_misses"]).max(),
             f"{np.mean(r['num_warnings'] > 0):.0%}",
-            r["cpu_seconds"][-1],
+            r["gradients"].mean(),
+            np.median(r["cpu_seconds"]),
         ]
-        for key, r in results.items()
-        if key[1] not in _PEERS
+        for name, r in ours.items()
     ]
-    columns = [
-        "target",
-        "run",
-        "bias",
-        "actual error",
-        "stated error",
-        "within two",
-        "barriers",
-        "round trips",
-        "ESS",
+    columns = ["target", "actual error", "stated error", "within two"]
+    columns += [
+        "worst, in errors",
+        "worst weight",
         "warned",
+        "gradients",
         "CPU seconds",
     ]
-    tables = [Table("The log evidence", columns, rows)]
-    if all((name, "SMC") in results for name in ours):
-        seconds = {
-            name: [
-                _seconds(s, results[name, s], _error(_OURS, r))
-                for s in (_OURS, *_PEERS)
-            ]
-            for name, r in ours.items()
-        }
-        for index, peer in enumerate(_PEERS, 1):
-            gains = [seconds[name][index] / seconds[name][0] for name in _LARGE]
-            verdicts.append(
-                goal(
-                    f"From 10 dimensions, less time than {peer} at equal error",
-                    min(gains) > 1,
-                    ", ".join(f"{x:.3g}" for x in gains) + " times as fast",
-                )
-            )
-        rows = [
-            [
-                name,
-                _error(_OURS, r),
-                *seconds[name],
-                *(_error(s, results[name, s]) for s in _PEERS),
-                results[name, "dynesty"]["miss"][0],
-            ]
-            for name, r in ours.items()
-        ]
-        columns = [
-            "target",
-            "error",
-            _OURS,
-            *_PEERS,
-            "SMC's own error",
-            "dynesty's stated error",
-            "dynesty's miss",
-        ]
-        tables.append(
-            Table("CPU seconds to reach our error, compiling included", columns, rows)
-        )
+    verdicts, tables = _accuracy(ours), [Table("The log evidence", columns, rows)]
+    if all((name, peer) in results for name in ours for peer in _PEERS):
+        errors = {name: _error(_OURS, r) for name, r in ours.items()}
+        more = _against_peers(results, errors)
+        verdicts, tables = verdicts + more.verdicts, tables + more.tables
     return Findings(verdicts, tables)
 
 

@@ -25,17 +25,9 @@ from .chains import columns
 _NUM_PARTICLES, _NUM_MOVES, _NUM_LEAPFROGS = 2000, 5, 8
 
 
-def tempered(
-    seed: int,
-    target: str,
-    repeats: int,
-    has_prior: bool = True,
-    fit_gaussian: bool = True,
-) -> dict[str, Any]:
+def tempered(seed: int, target: str, repeats: int) -> dict[str, Any]:
     model = MULTIMODAL[target]()
-    reference = (
-        Reference(model.prior.logdensity, model.prior.sample) if has_prior else None
-    )
+    reference = Reference(model.prior.logdensity, model.prior.sample)
     start = np.full(model.prior.dimension, model.prior.centre + 0.5)
     options: dict[str, Any] = {"chain_method": "sequential", "progress": False}
 
@@ -43,9 +35,8 @@ def tempered(
         result = sample_tempered(
             key,
             model.logdensity,
-            start,
+            start if model.start is None else model.start,
             reference=reference,
-            fit_gaussian=fit_gaussian,
             **options,
         )
 
@@ -58,6 +49,9 @@ def tempered(
                 "ess": min(map(arviz.ess, np.moveaxis(result.draws, 2, 0))),
                 "round_trips": result.round_trips,
                 "barriers": [leg.rejection_rates.sum() for leg in result.legs],
+                "gradients": result.warmup_info.num_gradient_evals.sum()
+                + result.sample_stats["n_steps"].sum(),
+                "is_warned": any("evidence" in text for text in result.warnings),
                 "num_warnings": len(result.warnings),
             }
 
@@ -101,12 +95,13 @@ def smc(seed: int, target: str, repeats: int) -> dict[str, Any]:
         )
         state, total = blackjax.adaptive_tempered_smc.init(particles), 0.0
         state = jax.tree.map(lambda x: np.asarray(x, float), state)
-        step_size = np.float64(0.7 / size**0.25)
+        step_size, count = np.float64(0.7 / size**0.25), 0
         while state.tempering_param < 1:
             key, step_key = jax.random.split(key)
             state, step_size, increment = step(step_key, state, step_size)
             total += float(increment)
-        return lambda: {"miss": total - model.log_evidence}
+            count += _NUM_PARTICLES * (_NUM_MOVES * _NUM_LEAPFROGS + 1)
+        return lambda: {"miss": total - model.log_evidence, "gradients": count}
 
     return _timed(run, seed, repeats)
 

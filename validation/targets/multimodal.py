@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -39,17 +40,45 @@ class Prior(NamedTuple):
         )
 
 
+class SchoolsPrior(NamedTuple):
+    """The mean, the log of a half-Cauchy scale, and eight effects or their scores."""
+
+    is_centred: bool
+    dimension: int = 10
+    centre: float = 0.0
+
+    def logdensity(self, x: Any) -> Any:
+        scale = np.log(0.4 / np.pi) + x[1] - jnp.log1p(jnp.exp(2 * x[1]) / 25)
+        z = (x[2:] - x[0]) * jnp.exp(-x[1]) if self.is_centred else x[2:]
+        return (
+            _normal(x[0], 5) + scale + _normal(z, 1).sum() - 8 * x[1] * self.is_centred
+        )
+
+    def sample(self, key: Any) -> Any:
+        u = jax.random.uniform(key, (self.dimension,))
+        return self._from_scores(jax.scipy.special.ndtri(u), u[1], jnp)
+
+    def from_cube(self, u: np.ndarray) -> np.ndarray:
+        return self._from_scores(special.ndtri(u), u[1], np)
+
+    def _from_scores(self, z: Any, share: Any, xp: Any) -> Any:
+        mean, scale = 5 * z[0], 5 * xp.tan(share * np.pi / 2)
+        effects = mean + scale * z[2:] if self.is_centred else z[2:]
+        return xp.hstack([mean, xp.log(scale), effects])
+
+
 class Multimodal(NamedTuple):
     """`log_likelihood(x, xp)` runs in NumPy or in JAX.
 
     `membership` maps draws to each mode's share in them, whose means are `weights`.
     """
 
-    prior: Prior
+    prior: Prior | SchoolsPrior
     log_likelihood: Callable[[Any, Any], Any]
     log_evidence: float
     membership: Callable[[np.ndarray], np.ndarray]
     weights: np.ndarray
+    start: np.ndarray | None = None
 
     def logdensity(self, x: Any) -> Any:
         return self.prior.logdensity(x) + self.log_likelihood(x, jnp)
@@ -65,21 +94,68 @@ def _normal(x: Any, deviation: Any) -> Any:
     return -((x / deviation) ** 2 + np.log(2 * np.pi * deviation**2)) / 2
 
 
-def gaussians() -> Multimodal:
-    """Forty in a plane, with weights that differ by up to 10 times."""
-    rng = np.random.default_rng(0)
-    centres, deviations = rng.uniform(-40, 40, (40, 2)), rng.uniform(0.5, 1.5, (40, 1))
-    weights = np.geomspace(1, 10, 40) / np.geomspace(1, 10, 40).sum()
+def _mixture(
+    prior: Prior, centres: np.ndarray, deviations: np.ndarray, weights: np.ndarray
+) -> Multimodal:
+    """A posterior that is a normalised mixture. The first axis is the component."""
+    weights = weights / weights.sum()
 
     def terms(x: Any) -> Any:
         return np.log(weights) + _normal(x[..., None, :] - centres, deviations).sum(-1)
 
     return Multimodal(
-        Prior(2, 0, 30),
-        lambda x, xp: _logsumexp(terms(x), xp) - _normal(x, 30).sum(),
+        prior,
+        lambda x, xp: _logsumexp(terms(x), xp) - _normal(x, prior.width).sum(),
         0.0,
         lambda x: special.softmax(terms(x), axis=-1),
         weights,
+    )
+
+
+def gaussians() -> Multimodal:
+    """Forty in a plane, with weights that differ by up to 10 times."""
+    rng = np.random.default_rng(0)
+    centres, deviations = rng.uniform(-40, 40, (40, 2)), rng.uniform(0.5, 1.5, (40, 1))
+    return _mixture(Prior(2, 0, 30), centres, deviations, np.geomspace(1, 10, 40))
+
+
+def unequal_widths(count: int, dimension: int) -> Multimodal:
+    """Modes at random places, of which the widest is 10 times as wide as the narrowest."""
+    rng = np.random.default_rng([count, dimension])
+    centres, weights = rng.normal(0, 4, (count, dimension)), rng.uniform(1, 3, count)
+    deviations = np.geomspace(0.1, 1, count)[:, None]
+    return _mixture(Prior(dimension, 0, 5), centres, deviations, weights)
+
+
+def spike() -> Multimodal:
+    """It holds 90% of the mass, in a slab 10 times as wide. Chains start at its peak."""
+    deviations, weights = np.array([[1], [0.1]]), np.array([1.0, 9.0])
+    mixture = _mixture(Prior(20, 0, 2), np.zeros((2, 20)), deviations, weights)
+    return mixture._replace(start=np.zeros(20))
+
+
+def eight_schools(is_centred: bool) -> Multimodal:
+    """The data of Rubin (1981). Its one mode is split at a scale of 1."""
+    y, errors = np.array(
+        [[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]]
+    )
+    logs = (np.arange(-1600, 800) + 0.5) / 100
+    heights = [
+        stats.multivariate_normal.logpdf(y, cov=np.diag(errors**2 + np.exp(2 * x)) + 25)
+        for x in logs
+    ]
+    masses = np.exp(heights + logs) * stats.halfcauchy.pdf(np.exp(logs), scale=5) / 100
+
+    def log_likelihood(x: Any, xp: Any) -> Any:
+        effects = x[2:] if is_centred else x[0] + xp.exp(x[1]) * x[2:]
+        return _normal(y - effects, errors).sum()
+
+    return Multimodal(
+        SchoolsPrior(is_centred),
+        log_likelihood,
+        np.log(masses.sum()),
+        lambda x: x[..., 1:2] < 0,
+        np.array([masses[logs < 0].sum() / masses.sum()]),
     )
 
 
@@ -180,4 +256,10 @@ MULTIMODAL: dict[str, Callable[[], Multimodal]] = {
     "label switching": label_switching,
     "many-well": many_well,
     "regression": regression,
+    "2 unequal modes in 5": partial(unequal_widths, 2, 5),
+    "5 unequal modes in 10": partial(unequal_widths, 5, 10),
+    "8 unequal modes in 20": partial(unequal_widths, 8, 20),
+    "spike in a slab": spike,
+    "eight schools, centred": partial(eight_schools, True),
+    "eight schools, non-centred": partial(eight_schools, False),
 }
