@@ -49,6 +49,7 @@ def _shrinkage(noise: Noise, size: int) -> Shrinkage:
         np.exp(noise() - 1),
         noise(2),
     )
+    part.slab[-1] = np.exp(noise() - 2)
     return part
 
 

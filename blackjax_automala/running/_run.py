@@ -315,9 +315,10 @@ class Run:
 
 
 def _evaluator(method: Method, chains: Chains, size: int) -> Evaluator:
-    """Where it can, the chains' own program serves, which spares compiling another."""
+    """The chains' own program is the slower, but spares compiling the model again."""
     density, data = method.density
-    if chains.placement.moves_as_one or not isinstance(method.kernel, LocalKernel):
+    is_compiled_in = isinstance(method.kernel, LocalKernel) and not method.kernel.own_size
+    if chains.placement.moves_as_one or not is_compiled_in:
         return Evaluator(density, data)
     zeros = np.zeros((1, size), density.layout.dtype)
     blank = FlatState(zeros, np.zeros(1, density.logdensity_dtype), zeros)

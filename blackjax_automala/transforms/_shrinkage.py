@@ -9,9 +9,10 @@ from ._part import LOG_LIMIT, add_at, take
 
 
 class Shrinkage(NamedTuple):
-    """A child's precision is `w + floor`, with `log w` linear in its two parents.
+    """A child's precision is `w + floor`, with `1 / w = exp(-line) + slab`.
 
-    Its mean is `(pulls[0] + pulls[1] sqrt(w))` over that precision. The first pull is the
+    The line is linear in its two parents, and `slab` is a regularised horseshoe's bound.
+    The mean is `(pulls[0] + pulls[1] sqrt(w))` over that precision. The first pull is the
     data's on a centred child, and the second is theirs on a non-centred one. A coordinate
     whose `floor` is 0 is left as it is.
     """
@@ -19,6 +20,7 @@ class Shrinkage(NamedTuple):
     parents: Any  # axes (own or shared parent, coordinate), as for `slopes`
     slopes: Any
     level: Any
+    slab: Any
     floor: Any
     pulls: Any
 
@@ -26,7 +28,7 @@ class Shrinkage(NamedTuple):
     def identity(cls, size: int, capacity: int = 0) -> "Shrinkage":
         parents = np.tile(np.arange(size, dtype=np.int32), (2, 1))
         pairs = np.zeros((2, 2, size))
-        return cls(parents, pairs[0], np.zeros(size), np.zeros(size), pairs[1])
+        return cls(parents, pairs[0], *np.zeros((3, size)), pairs[1])
 
     @property
     def is_used(self) -> Any:
@@ -37,7 +39,8 @@ class Shrinkage(NamedTuple):
 
     def is_valid(self) -> Any:
         is_child = self.floor > 0
-        return ~(is_child & is_child[self.parents] & (self.slopes != 0)).any()
+        is_nested = is_child & is_child[self.parents] & (self.slopes != 0)
+        return ~is_nested.any() & (self.slab >= 0).all()
 
     def forward(self, u: Any) -> tuple[Any, Any, Any]:
         xp = namespace(self, u)
@@ -56,20 +59,21 @@ class Shrinkage(NamedTuple):
 
     def _moments(self, position: Any) -> tuple[Any, ...]:
         parents = take(position, self.parents) * self.slopes
-        return moments(self.level + parents.sum(axis=-2), self.floor, self.pulls)
+        return moments(self.level + parents.sum(axis=-2), self.slab, self.floor, self.pulls)
 
 
-def moments(line: Any, floor: Any, pulls: Any) -> tuple[Any, ...]:
+def moments(line: Any, slab: Any, floor: Any, pulls: Any) -> tuple[Any, ...]:
     """The mean and the scale; and the derivatives of the log precision and the mean."""
     xp, is_child = namespace(line), floor > 0
-    root = xp.exp(xp.clip(line, -LOG_LIMIT, LOG_LIMIT) / 2)
+    inverse = xp.exp(-xp.clip(line, -LOG_LIMIT, LOG_LIMIT))
+    root = 1 / xp.sqrt(inverse + slab)
     variance = 1 / (root**2 + floor)
     mean, share = (pulls[0] + pulls[1] * root) * variance, root**2 * variance
     mean_slope = pulls[1] * root * variance / 2 - share * mean
-    is_free = is_child & (xp.abs(line) < LOG_LIMIT)
+    rate = xp.where(is_child & (xp.abs(line) < LOG_LIMIT), inverse * root**2, 0)
     return (
         xp.where(is_child, mean, 0),
         xp.where(is_child, xp.sqrt(variance), 1),
-        xp.where(is_free, share, 0),
-        xp.where(is_free, mean_slope, 0),
+        rate * share,
+        rate * mean_slope,
     )

@@ -34,11 +34,14 @@ def improve(change: Change, draws: Draws, probes: Probes, attempt: int) -> Outco
     size = draws.positions.shape[1]
     draws = draws.at_most(np.clip(_MAX_VALUES // size, _LEAST_ROWS, _MAX_ROWS))
     plain = _misfit(draws)
-    old = score(_misfit(pulled(change, draws)) if change else plain)
+    current = _misfit(pulled(change, draws)) if change else plain
+    old = score(current)
     kept = tuple(part for part in change if not isinstance(part, Tails))
     candidates: list[Change] = [kept, ()] if kept else [()]
+    # If no one axis is off, what is left is spread over all, and new probes would leave it.
+    is_open = not kept or is_better(0, np.log(current.max()))
     with contextlib.suppress(OverBudget):
-        if found := _new_conditional(kept, old, draws, plain, probes, attempt):
+        if is_open and (found := _new_conditional(old, draws, plain, probes, attempt)):
             if found.fresh is not None:
                 return Outcome((found.part,), np.inf, found.fresh)
             candidates.append((found.part,))
@@ -86,7 +89,6 @@ def _price(change: Change, size: int) -> float:
 
 
 def _new_conditional(
-    kept: Change,
     old: float,
     draws: Draws,
     misfit: np.ndarray,

@@ -65,14 +65,11 @@ def _add_children(
     x, g = x[:, children].T, g[:, children].T
     some = slice(None, None, -(-len(children) // _NUM_TRIED))
     slope = min(_SLOPES, key=lambda s: _fit(s * lines[some], x[some], g[some])[1])
-    level, floor, pulls = _fit(slope * lines, x, g)[0]
+    fitted = _fit(slope * lines, x, g)[0]
     part.parents[0, children], part.parents[1, children] = own, shared
     part.slopes[:, children] = [[slope], [slope * ratio]]
-    part.level[children], part.floor[children], part.pulls[:, children] = (
-        level,
-        floor,
-        pulls,
-    )
+    for field, values in zip(part[2:], fitted, strict=True):
+        field[..., children] = values
 
 
 def _pairs(works: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -113,20 +110,23 @@ def _fit(lines: np.ndarray, x: np.ndarray, g: np.ndarray) -> tuple[tuple, float]
         [np.median(row[chosen]) for row, chosen in zip(levels, is_high, strict=True)]
     )
 
+    beyond = level + lines.max(axis=1) + 1  # where a slab would not have shown yet
+
     def decode(found: np.ndarray, some: np.ndarray | slice) -> tuple:
-        shift, log_floor, first, second = np.moveaxis(found, -1, 0)
+        shift, log_slab, log_floor, first, second = np.moveaxis(found, -1, 0)
         floor = np.exp(log_floor) / unit[some] ** 2
         return (
             level[some] + shift,
+            np.exp(log_slab - shift - beyond[some]),
             floor,
             np.array([first * floor * unit[some], second]),
         )
 
     def errors(found: np.ndarray, some: np.ndarray) -> np.ndarray:
-        own_level, floor, pulls = (field[..., None] for field in decode(found, some))
-        mean, scale, *_ = moments(own_level + lines[some], floor, pulls)
+        own_level, *rest = (field[..., None] for field in decode(found, some))
+        mean, scale, *_ = moments(own_level + lines[some], *rest)
         return (x[some] - mean) / scale + g[some] * scale
 
-    found = minimise(errors, np.zeros((len(x), 4)))
+    found = minimise(errors, np.zeros((len(x), 5)))
     loss = np.nan_to_num(errors(found, np.arange(len(x))) ** 2, nan=np.inf).mean(axis=1)
     return decode(found, slice(None)), float(np.median(loss))
