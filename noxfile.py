@@ -12,6 +12,8 @@ nox.options.reuse_venv = "yes"
 
 PROJECT = nox.project.load_toml("pyproject.toml")
 EXTRAS = "[arviz,numpyro,pymc,stan]"
+# rstan does not load with a later RcppParallel.
+_R_PACKAGES = "r-brms", "r-cmdstanr", "r-lme4", "cmdstan", "r-rcppparallel=5.1.9"
 _PREAMBLE = "import jax, blackjax_automala as ba\nkey = jax.random.key(0)\n"
 _EXTRA_EXAMPLES = {
     "arviz": "ba.sample(key, lambda x: -x * x, 0.0).to_arviz().to_netcdf('fit.nc')",
@@ -30,11 +32,16 @@ def _install(session: nox.Session, extras: str, *groups: str) -> None:
     )
 
 
+def _pytest(session: nox.Session) -> None:
+    arguments = ["-m=not slow" if x == "fast" else x for x in session.posargs]
+    session.run("pytest", "--numprocesses=auto", "--maxprocesses=4", *arguments)
+
+
 @nox.session
 def tests(session: nox.Session) -> None:
-    """Run the tests."""
+    """Run the tests. With `-- fast`, only those for everyday work."""
     _install(session, EXTRAS, "test")
-    session.run("pytest", "--numprocesses=auto", "--maxprocesses=4", *session.posargs)
+    _pytest(session)
 
 
 @nox.session(python="3.11", venv_backend="uv")
@@ -46,7 +53,22 @@ def lowest(session: nox.Session) -> None:
     ]
     pinned = [name.replace(">=", "==") for name in project["dependencies"] + extras]
     session.install("-e", ".", *pinned, *nox.project.dependency_groups(PROJECT, "test"))
-    session.run("pytest", "--numprocesses=auto", "--maxprocesses=4", *session.posargs)
+    _pytest(session)
+
+
+@nox.session
+def readers(session: nox.Session) -> None:
+    """Run the brms tutorial, and read our CSV in R and CmdStan. It needs micromamba."""
+    _install(session, "[stan]")
+    prefix = f"--prefix={session.cache_dir.resolve() / 'r'}"
+    if not (session.cache_dir / "r/bin/Rscript").exists():
+        options = "--yes", "--quiet", "--override-channels", "--channel=conda-forge"
+        session.run(
+            "micromamba", "create", prefix, *options, *_R_PACKAGES, external=True
+        )
+    session.run(
+        "micromamba", "run", prefix, "Rscript", "tests/readers.R", external=True
+    )
 
 
 @nox.session
@@ -91,11 +113,18 @@ def lint(session: nox.Session) -> None:
 def package(session: nox.Session) -> None:
     """Install outside the checkout, alone and with each extra, and run the examples.
 
-    Both the wheel and the git URL are tried. With `-- quick`, extras are left out.
+    Both the wheel and the git URL are tried. With `-- quick`, only Stan's extra is.
     """
     root, scratch = Path.cwd(), Path(session.create_tmp()).resolve()
-    readme = re.findall(r"```python\n(.*?)```", Path("README.md").read_text(), re.S)
-    examples = {"": "\n".join(readme), **({} if session.posargs else _EXTRA_EXAMPLES)}
+    readme = dict(
+        re.findall(r"```(\w+)\n(.*?)```", Path("README.md").read_text(), re.S)
+    )
+    command = re.findall(r"^automala .*", Path("README.md").read_text(), re.M)[
+        0
+    ].split()
+    (scratch / command[1]).write_text(readme["stan"])
+    (scratch / command[3]).write_text(readme["json"])
+    examples = {"": readme["python"], **({} if session.posargs else _EXTRA_EXAMPLES)}
     session.run(
         "uv", "build", "--quiet", "--wheel", f"--out-dir={scratch}", external=True
     )
@@ -104,3 +133,5 @@ def package(session: nox.Session) -> None:
         for extra, example in examples.items():
             session.install("--exact", f"blackjax-automala[{extra}] @ {source}")
             session.run("python", "-I", "-c", _PREAMBLE + example, log=False)
+        session.install("--exact", f"blackjax-automala[stan] @ {source}")
+        session.run(*command, "--overwrite")

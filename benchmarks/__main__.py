@@ -16,6 +16,8 @@ from . import (
     growth,
     hard_geometry,
     own_parts,
+    refit,
+    stan_call,
     stan_gradient,
     transitions,
 )
@@ -29,7 +31,9 @@ BENCHMARKS = {
         transitions.useful_share,
         hard_geometry.hard_geometry,
         first_call.first_call,
+        stan_call.stan_call,
         stan_gradient.stan_gradient,
+        refit.refit,
         own_parts.own_parts,
         compiling.compilation,
         growth.growth,
@@ -46,6 +50,7 @@ def main() -> None:
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"Unknown benchmark {sorted(unknown)}.")
     jax.config.update("jax_enable_x64", True)
+    os.environ["AUTOMALA_CACHE"] = "off"  # a benchmark that uses one makes its own
     warnings.simplefilter("ignore", SamplingWarning)
     print(
         f"{platform.machine()}, {os.cpu_count()} cores, JAX {jax.__version__}, float64"

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from blackjax_automala import sample
+from blackjax_automala.running import _compiling
 from validation.samplers import SAMPLERS, Sampler
 from validation.targets import Target, build_target
 
@@ -46,6 +47,7 @@ def _in_own_jit(name: str, specification: list) -> float:
 
 def _in_sample(name: str, specification: list) -> float:
     """The first call less the second, which compiles nothing."""
+    _compiling._compiled.cache_clear()
     jax.clear_caches()
     target = build_target(specification)
     model = jax.random.key(0), target.logdensity, np.zeros(target.dimension)

@@ -2,14 +2,10 @@
 
 import contextlib
 import io
-import multiprocessing
-import os
-import warnings
+import tempfile
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import jax
 import numpy as np
@@ -20,6 +16,7 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from blackjax_automala import sample
 from validation.targets import Target, build_target
 
+from .processes import in_new_process
 from .timing import Row, seconds, with_geometric_mean
 
 _POSTERIORS = ("kidiq", "garch", "arK")
@@ -80,39 +77,39 @@ def _nutpie(target: Target, seed: int) -> Any:
 
 
 def _measure(run: Callable, name: str, seed: int) -> float:
-    warnings.simplefilter("ignore")
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
     return seconds(partial(run, build_target(["posterior", name, True]), seed))
 
 
-def _in_new_process(run: Callable, name: str, seed: int) -> float:
-    devices = {"JAX_NUM_CPU_DEVICES": "4" if run is _numpyro else "1"}
-    context = multiprocessing.get_context("spawn")
-    with mock.patch.dict(os.environ, devices), ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(_measure, run, name, seed).result()
+def _times(name: str, seed: int) -> list[float]:
+    """Ours with an empty cache, ours again, and then each peer."""
+    with tempfile.TemporaryDirectory() as cache:
+        return [
+            in_new_process(
+                partial(_measure, run, name, seed), cache, 4 if run is _numpyro else 1
+            )
+            for run in (_ours, _ours, _numpyro, _numpyro_at_defaults, _nutpie)
+        ]
 
 
 def first_call() -> list[Row]:
     """Seconds from a JAX log density to the draws, imports left out."""
-    peers: dict[str, Callable] = {
-        "NumPyro": _numpyro,
-        "NumPyro at its defaults": _numpyro_at_defaults,
-        "nutpie": _nutpie,
-    }
-    runs = _ours, *peers.values()
     by_seed = [
-        [[_in_new_process(run, name, seed) for run in runs] for name in _POSTERIORS]
-        for seed in range(_NUM_SEEDS)
+        [_times(name, seed) for name in _POSTERIORS] for seed in range(_NUM_SEEDS)
     ]
-    times = np.median(by_seed, axis=0)
+    first, again, *peers = np.median(by_seed, axis=0).T
+    pairs = {
+        "NumPyro": (first, peers[0]),
+        "NumPyro, and our script run again": (again, peers[0]),
+        "NumPyro at its defaults": (first, peers[1]),
+        "nutpie": (first, peers[2]),
+    }
     rows = []
-    for index, peer in enumerate(peers, 1):
-        pairs = zip(_POSTERIORS, times, strict=True)
+    for case, pair in pairs.items():
+        triples = zip(_POSTERIORS, *pair, strict=True)
         rows += with_geometric_mean(
             [
-                Row(f"{name}, {peer}", t[0], t[index], t[index] / t[0])
-                for name, t in pairs
+                Row(f"{name}, {case}", ours, peer, peer / ours)
+                for name, ours, peer in triples
             ]
         )
     return rows

@@ -1,31 +1,52 @@
-"""Time and peak memory of `sample` at ten times the dimension, draws or chains."""
+"""Time and peak memory of `sample` at ten times the dimension, groups, draws or chains."""
 
-import multiprocessing
 import resource
-import warnings
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from blackjax_automala import sample
 
+from .processes import in_new_process
 from .timing import Row, seconds
 
-# (dimension, draws, chains), before and after.
+
+def _normal(dimension: int) -> tuple:
+    return lambda x: -(x @ x) / 2, np.zeros(dimension)
+
+
+def _slopes(num_groups: int) -> tuple:
+    """Centred intercepts and slopes, from five observations a group."""
+    rng, times = np.random.default_rng(0), np.arange(5.0)
+    design = np.stack([np.ones(5), times])
+    y = rng.normal(size=(num_groups, 2)) @ design + rng.normal(size=(num_groups, 5))
+
+    def logdensity(x: dict) -> jax.Array:
+        scores = (x["effects"] - x["means"]) * jnp.exp(-x["scales"])
+        parts = scores, x["effects"] @ design - y, x["means"], x["scales"]
+        return -sum(jnp.sum(z**2) for z in parts) / 2 - num_groups * x["scales"].sum()
+
+    effects = np.zeros((num_groups, 2))
+    return logdensity, {"effects": effects, "means": effects[0], "scales": effects[0]}
+
+
+# The model, and its (size, draws, chains) before and after.
 _CASES = {
-    "dimension 10,000 to 100,000": ((10_000, 200, 2), (100_000, 200, 2)),
-    "draws 10,000 to 100,000": ((100, 10_000, 4), (100, 100_000, 4)),
-    "chains 8 to 80": ((100, 2000, 8), (100, 2000, 80)),
+    "dimension 10,000 to 100,000": (_normal, (10_000, 200, 2), (100_000, 200, 2)),
+    "groups 1,000 to 10,000": (_slopes, (1000, 1000, 4), (10_000, 1000, 4)),
+    "draws 10,000 to 100,000": (_normal, (100, 10_000, 4), (100, 100_000, 4)),
+    "chains 8 to 80": (_normal, (100, 2000, 8), (100, 2000, 80)),
 }
 
 
-def _measure(dimension: int, draws: int, chains: int) -> tuple[float, float, float]:
-    """Give seconds, microseconds a gradient and peak MiB, in a process of its own."""
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore")
-    model = jax.random.key(0), lambda x: -(x @ x) / 2, np.zeros(dimension)
-    sample(*model, 1, 1, num_warmup=1, progress=False)
+def _measure(build: Callable, size: int, draws: int, chains: int) -> tuple[float, ...]:
+    """Give seconds, microseconds a gradient and peak MiB."""
+    density, start = build(size)
+    model = jax.random.key(0), density, start
+    sample(*model, num_samples=1, num_chains=1, num_warmup=1, progress=False)
     results = []
     elapsed = seconds(
         lambda: results.append(sample(*model, draws, chains, progress=False))
@@ -47,11 +68,9 @@ def _peak_mebibytes() -> float:
 def growth() -> list[Row]:
     """The larger run as ours, the smaller as peer; a ratio of 10 is linear."""
     rows = []
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        for case, sizes in _CASES.items():
-            small, large = (pool.submit(_measure, *size).result() for size in sizes)
-            units = ("seconds", "microseconds a gradient", "peak MiB")
-            for unit, before, after in zip(units, small, large, strict=True):
-                rows.append(Row(f"{case}: {unit}", after, before, after / before))
+    for case, (build, *sizes) in _CASES.items():
+        small, large = (in_new_process(partial(_measure, build, *x)) for x in sizes)
+        units = ("seconds", "microseconds a gradient", "peak MiB")
+        for unit, before, after in zip(units, small, large, strict=True):
+            rows.append(Row(f"{case}: {unit}", after, before, after / before))
     return rows

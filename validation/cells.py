@@ -68,8 +68,11 @@ _RULER = (
     "measurements/stan_peers.py",
     "metrics/draws.py",
 )
+_EVIDENCE = ("measurements/evidence.py", "targets/multimodal.py")
 # The code and the libraries on which each kind of peer's run depends.
 _PEER_SOURCES = {
+    "smc": (_EVIDENCE, ("jax", "blackjax")),
+    "nested": (_EVIDENCE, ("numpy", "dynesty")),
     "stan_peer": (_RULER, ("stanli", "nutpie", "arviz")),
     "library_peer": (
         (*_RULER, "measurements/library_peers.py", "targets/library_models.py"),
@@ -113,7 +116,7 @@ def provenance(seed: int, user_sampler: str | None) -> dict[str, Any]:
 
 
 def origin_of(cell: Cell, origin: dict[str, Any]) -> dict[str, Any]:
-    """A peer's run on a real model outlives changes to our own sampler."""
+    """A peer's long run outlives changes to our own sampler."""
     if cell.measurement not in _PEER_SOURCES:
         return origin
     return {

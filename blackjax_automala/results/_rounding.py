@@ -29,7 +29,9 @@ def rounding_problems(
     magnitude = np.median(np.abs(latest.logdensity))
     with np.errstate(all="ignore"):
         # A chain may have come far, past many bends. Its gradients tell their width.
-        slopes = np.fmax(np.abs(recent.gradients[:, :16]).mean(1), np.abs(latest.gradient))
+        slopes = np.fmax(
+            np.abs(recent.gradients[:, :16]).mean(1), np.abs(latest.gradient)
+        )
         moves = np.nan_to_num(recent.positions[:, 0] - latest.position)
         nudge = _NUDGE * np.copysign(np.fmin(np.abs(moves), 1 / slopes), moves)
         nudge += np.copysign(np.spacing(latest.position), nudge)

@@ -317,7 +317,9 @@ class Run:
 def _evaluator(method: Method, chains: Chains, size: int) -> Evaluator:
     """The chains' own program is the slower, but spares compiling the model again."""
     density, data = method.density
-    is_compiled_in = isinstance(method.kernel, LocalKernel) and not method.kernel.own_size
+    is_compiled_in = (
+        isinstance(method.kernel, LocalKernel) and not method.kernel.own_size
+    )
     if chains.placement.moves_as_one or not is_compiled_in:
         return Evaluator(density, data)
     zeros = np.zeros((1, size), density.layout.dtype)

@@ -45,7 +45,7 @@ class Mixture(NamedTuple):
         return cls(*[*fields, np.array(TAIL_SHARE)])
 
     def where(self, chosen: np.ndarray) -> "Mixture":
-        return self._make([*(field[chosen] for field in self[:-1]), self.tail_share])
+        return Mixture(*[*(field[chosen] for field in self[:-1]), self.tail_share])
 
     def evaluate(self, x: Any) -> tuple[Any, Any]:
         """The normalised log density and its gradient, for a vector or for rows."""

@@ -27,8 +27,11 @@ class Shrinkage(NamedTuple):
     @classmethod
     def identity(cls, size: int, capacity: int = 0) -> "Shrinkage":
         parents = np.tile(np.arange(size, dtype=np.int32), (2, 1))
-        pairs = np.zeros((2, 2, size))
-        return cls(parents, pairs[0], *np.zeros((3, size)), pairs[1])
+        (slopes, pulls), (level, slab, floor) = (
+            np.zeros((2, 2, size)),
+            np.zeros((3, size)),
+        )
+        return cls(parents, slopes, level, slab, floor, pulls)
 
     @property
     def is_used(self) -> Any:
@@ -59,7 +62,9 @@ class Shrinkage(NamedTuple):
 
     def _moments(self, position: Any) -> tuple[Any, ...]:
         parents = take(position, self.parents) * self.slopes
-        return moments(self.level + parents.sum(axis=-2), self.slab, self.floor, self.pulls)
+        return moments(
+            self.level + parents.sum(axis=-2), self.slab, self.floor, self.pulls
+        )
 
 
 def moments(line: Any, slab: Any, floor: Any, pulls: Any) -> tuple[Any, ...]:

@@ -31,7 +31,9 @@ def test_step_size_finds_the_one_whose_energy_range_is_the_aim(step_size):
             rejection_reason=none,
             has=lambda reason: False,
         )
-        record = SimpleNamespace(statistics=statistics, table=used[..., None], gradients=used[..., None])
+        record = SimpleNamespace(
+            statistics=statistics, table=used[..., None], gradients=used[..., None]
+        )
         step_size = _step_size.learn_step_size(record, step_size, 0, None)
     assert step_size == pytest.approx(0.3, 1e-3)
 

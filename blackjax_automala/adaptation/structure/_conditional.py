@@ -56,9 +56,13 @@ def find_conditional(
     points = _design.explore(
         probes, structure, parents, draws.positions, num_points, rng
     )
-    if len(points.log_marginal) < 3 * count + 4:
-        return None
+    if is_astray := len(points.log_marginal) < 3 * count + 4:
+        points = _design.surround(probes, structure, parents, draws, num_points, rng)
+        if len(points.log_marginal) < 3 * count + 4:
+            return None
     part = _interpolate(structure.forest, parents, points, rng)
+    if is_astray:
+        return Found(part, None)
 
     chains, firsts, counts = np.unique(
         draws.chains, return_index=True, return_counts=True

@@ -7,12 +7,14 @@ Each round draws from a Student law that is fitted to the points so far by their
 import jax
 import numpy as np
 
+from .._history import Draws
 from .._probes import Probes
 from ._laplace import Laplace, Structure, approximate
 
 _DEGREES = 6
 _ROUNDS_IF_EVEN, _MAX_ROUNDS = 4, 14
 _LEAST_EVENNESS = 0.5
+_WIDENING = 2.0  # of the draws' spread, since they have seen little of the tails
 
 
 def reach(num_parents: int) -> float:
@@ -81,6 +83,25 @@ def explore(
         centre, root = weights @ t, _root(t - centre, weights)
     whole = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *rounds)
     return whole.where(is_kept)
+
+
+def surround(
+    probes: Probes,
+    structure: Structure,
+    parents: np.ndarray,
+    draws: Draws,
+    num_points: int,
+    rng: np.random.Generator,
+) -> Laplace:
+    """Probe around the draws. Far from normal, the Laplace marginal leads astray."""
+    t = draws.positions[:, parents]
+    centre, scores = t.mean(axis=0), rng.standard_normal((num_points, len(parents)))
+    starts = rng.choice(draws.positions, num_points)
+    root = _root(t - centre, np.full(len(t), 1 / len(t)))
+    starts[:, parents] = centre + _WIDENING * scores @ root.T
+    found = approximate(probes, structure, starts)
+    heights = -np.vecdot(scores, scores) / 2
+    return found._replace(log_marginal=heights).where(np.isfinite(found.log_marginal))
 
 
 def _root(centred: np.ndarray, weights: np.ndarray) -> np.ndarray:
