@@ -32,6 +32,37 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+# What `nox -s tests -- fast` leaves out: files that compile many programs.
+_SLOW = (
+    "adaptation/structure/test_hard_geometry",
+    "adaptation/structure/test_mixed_models",
+    "adaptation/test_algorithm",
+    "mcmc/test_composition",
+    "mcmc/test_conventions",
+    "mcmc/test_equivalence",
+    "mcmc/test_exactness",
+    "models/test_bambi",
+    "models/test_library_faults",
+    "models/test_numpyro",
+    "models/test_pymc",
+    "running/test_processes",
+    "running/test_reuse",
+    "running/test_settings",
+    "storage/test_checkpoint",
+    "storage/test_formats",
+    "suite/test_command",
+    "tempering/test_sample",
+    "test_numpyro",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.startswith(tuple(f"tests/{name}.py" for name in _SLOW)):
+            item.add_marker(pytest.mark.slow)
+
+
 def pytest_configure(config):
     config.addinivalue_line(
         "filterwarnings", "error::blackjax_automala.SamplingWarning"

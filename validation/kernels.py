@@ -102,7 +102,7 @@ OURS: dict[str, Callable[..., SamplingAlgorithm]] = {
         _hmc, inverse_mass_matrix=_DIAGONAL, step_size=1.2, frequency=1.0
     ),
     **{
-        f"autohmc, bad map: {kind}": partial(_hmc, reparameterization=array)
+        f"autohmc, bad {kind} map": partial(_hmc, reparameterization=array)
         for kind, array in _BAD_CHANGES.items()
     },
     "autohmc, as sample drives it": partial(
@@ -163,14 +163,14 @@ def _without_jacobian(kind: str, logdensity: Callable) -> SamplingAlgorithm:
         fixed = jax.lax.stop_gradient(x)
         return logdensity(x) - pull(change, fixed, fixed)[2]
 
-    return OURS[f"autohmc, bad map: {kind}"](less_volume)
+    return OURS[f"autohmc, bad {kind} map"](less_volume)
 
 
 BROKEN: dict[str, Callable[..., SamplingAlgorithm]] = {
     "no reversibility check": partial(_with_one_test, _metropolis_alone),
     "no Metropolis test": partial(_with_one_test, _reversibility_alone),
     "momentum from the wrong metric": _wrong_momentum,
-    **{f"no Jacobian: {kind}": partial(_without_jacobian, kind) for kind in KINDS},
+    **{f"no Jacobian of {kind}": partial(_without_jacobian, kind) for kind in KINDS},
 }
 
 

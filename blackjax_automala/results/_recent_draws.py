@@ -151,6 +151,10 @@ def _heavy_tails(
     pulls = np.ma.masked_invalid(pulls)
     highest = pulls.mean(axis=0) + 3 * pulls.std(axis=0) / np.sqrt(counts[chosen])
     is_heavy = (highest < _LEAST_PULL) & (pulls.std(axis=0) < _SPREAD_IN_A_MODE)
+    # A wide mode around a narrow one pulls gently too, but not on its farthest draws.
+    order = np.argsort(np.abs(x[:, chosen]) * is_far[:, chosen], axis=0)
+    farthest = np.take_along_axis(pulls, order[-_LEAST_FAR_DRAWS:], axis=0)
+    is_heavy &= farthest.mean(axis=0) < _LEAST_PULL
     if (heavy := chosen[np.ma.filled(is_heavy, False)]).size:
         yield (
             f"The tails of {listed(naming.coordinates(heavy[:4]))} are so heavy that the "

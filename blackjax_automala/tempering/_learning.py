@@ -323,8 +323,7 @@ def _most_surprising(
     surprise, modes = logdensities.astype(float), learner.modes
     if len(modes.heights):
         u, _, log_jacobian = _sequence.pull(_change(learner), x, 0 * x)
-        peaks = modes.heights - modes.laws.distances(u)[0] / 2
-        surprise += log_jacobian - logsumexp(peaks, axis=1)
+        surprise += log_jacobian - logsumexp(modes.peaks(u), axis=1)
     # A state that stays for several scans needs to climb only once.
     ranked = np.unique(np.nan_to_num(surprise, nan=-np.inf), return_index=True)[1]
     return x[ranked[-_NUM_LEADS:]]

@@ -13,6 +13,7 @@ from ._mixture import Mixture, independent
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _MAX_ASCENT_STEPS, _MAX_NEWTON_STEPS = 30, 6
 _DRAWS_PER_MODE = 32
+_SAME_HEIGHT = 0.5  # log densities that differ by less are taken to agree
 # No mode has less than this share of an even weight, so that none is ever lost.
 _LEAST_SHARE = 0.05
 
@@ -31,8 +32,12 @@ class Modes(NamedTuple):
     def explains(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Whether each row is near a known mode, at the height that this implies."""
         squares = self.laws.distances(x)[0]
-        is_as_high = np.abs(self.heights - squares / 2 - values[:, None]) < 0.5
+        is_as_high = np.abs(self.heights - squares / 2 - values[:, None]) < _SAME_HEIGHT
         return np.any((squares < x.shape[1] + 1) & is_as_high, axis=1)
+
+    def peaks(self, x: np.ndarray) -> np.ndarray:
+        """The log density that each mode alone would give each row."""
+        return self.heights - self.laws.distances(x)[0] / 2
 
 
 def capacity(size: int) -> int:
@@ -49,28 +54,56 @@ def add_modes(
 ) -> Modes:
     """`scale` is the target's, roughly. When room runs out, the lightest modes give way."""
     x, values, gradients = _ascend(modes, evaluate, starts.copy(), scale)
-    rng, room = np.random.default_rng(len(modes.heights)), capacity(len(scale)) - 1
+    rng = np.random.default_rng(len(modes.heights))
     for index in np.argsort(-values)[: np.isfinite(values).sum()]:
-        if modes.explains(x[index, None], values[index, None])[0]:
-            continue
-        found = _laplace(
-            evaluate, x[index], values[index], gradients[index], scale, nudge
-        )
-        if found is None or modes.explains(found.laws.mean, found.heights)[0]:
-            continue
-        modes = Modes(
-            Mixture.join(modes.laws, found.laws),
-            np.append(modes.heights, found.heights),
-        )
-        draws = found.laws.draw(rng, _DRAWS_PER_MODE)
-        # Where modes overlap, each is credited with its share by height.
-        peaks = modes.heights - modes.laws.distances(draws)[0] / 2
-        ratios = evaluate(draws)[0] - found.laws.evaluate(draws)[0]
-        ratios += peaks[:, -1] - logsumexp(peaks, axis=1)
-        modes.laws.log_weights[-1] = logsumexp(ratios) - np.log(len(draws))
-        kept = np.sort(np.argsort(-modes.laws.log_weights)[:room])
-        modes = Modes(modes.laws.where(kept), modes.heights[kept])
-    return modes
+        if not modes.explains(x[index, None], values[index, None])[0]:
+            at = x[index], values[index], gradients[index]
+            modes = _with(modes, _laplace(evaluate, *at, scale, nudge), evaluate, rng)
+    return _with(
+        modes, _buried(modes, evaluate, starts, scale, nudge, rng), evaluate, rng
+    )
+
+
+def _with(
+    modes: Modes, found: Modes | None, evaluate: Evaluate, rng: np.random.Generator
+) -> Modes:
+    """Add a mode if it is new, and estimate its mass by importance sampling."""
+    if found is None or modes.explains(found.laws.mean, found.heights)[0]:
+        return modes
+    modes = Modes(
+        Mixture.join(modes.laws, found.laws), np.append(modes.heights, found.heights)
+    )
+    draws = found.laws.draw(rng, _DRAWS_PER_MODE)
+    # Where modes overlap, each is credited with its share by height.
+    peaks = modes.peaks(draws)
+    ratios = evaluate(draws)[0] - found.laws.evaluate(draws)[0]
+    ratios += peaks[:, -1] - logsumexp(peaks, axis=1)
+    modes.laws.log_weights[-1] = logsumexp(ratios) - np.log(len(draws))
+    kept = np.sort(np.argsort(-modes.laws.log_weights)[: capacity(draws.shape[1]) - 1])
+    return Modes(modes.laws.where(kept), modes.heights[kept])
+
+
+def _buried(
+    modes: Modes,
+    evaluate: Evaluate,
+    x: np.ndarray,
+    scale: np.ndarray,
+    nudge: float,
+    rng: np.random.Generator,
+) -> Modes | None:
+    """No climb ends on a slab whose top a spike covers, but its flank shows its shape."""
+    if not len(modes.heights) or not len(x):
+        return None
+    values, gradients = evaluate(x)
+    surprises = values - logsumexp(modes.peaks(x), axis=1)
+    if not surprises[best := np.argmax(surprises)] > 1:
+        return None
+    found = _quadratic(evaluate, x[best], values[best], gradients[best], nudge * scale)
+    if found is None:
+        return None
+    draws = found.laws.draw(rng, _DRAWS_PER_MODE)
+    misses = evaluate(draws)[0] - found.peaks(draws)[:, 0]
+    return found if np.median(np.abs(misses)) < _SAME_HEIGHT else None
 
 
 def weigh(
@@ -90,6 +123,9 @@ def weigh(
         weights = weights * np.mean(
             likelihoods / (likelihoods @ weights)[:, None], axis=0
         )
+    # If most draws lie in modes that found no room, the known ones would crowd those out.
+    if count >= capacity(draws.shape[1]) and weights[0] > 0.5:
+        return overall
     total = np.fmax(log_evidence, logsumexp(np.append(masses, -np.inf)))
     weights[1:] = np.fmax(weights[1:], np.exp(masses - total) / 2)
     weights = np.fmax(weights, _LEAST_SHARE / count)
@@ -137,22 +173,34 @@ def _laplace(
 ) -> Modes | None:
     """Finish with Newton's steps. A ridge, a saddle or a funnel's neck is no mode."""
     for _ in range(_MAX_NEWTON_STEPS):
-        law = _curvature(evaluate, x, gradient, nudge * scale)
-        if law is None:
-            return None
-        scale, basis, values = (field[0] for field in law[1:4])
-        step = gradient * scale
-        step = scale * (step + basis @ ((values - 1) * (step @ basis)))
-        if (promised := step @ gradient) < 0.02:
-            return Modes(
-                law._replace(mean=law.mean + step), np.array([value + promised / 2])
-            )
+        found = _quadratic(evaluate, x, value, gradient, nudge * scale)
+        if found is None or found.heights[0] - value < 0.01:
+            return found
+        scale, step = found.laws.scale[0], found.laws.mean[0] - x
         tried = x + np.outer([1, 0.3, 0.05], step)
         new_values, new_gradients = evaluate(tried)
         if not new_values[best := np.argmax(new_values)] > value:
             return None
         x, value, gradient = tried[best], new_values[best], new_gradients[best]
     return None
+
+
+def _quadratic(
+    evaluate: Evaluate,
+    x: np.ndarray,
+    value: float,
+    gradient: np.ndarray,
+    steps: np.ndarray,
+) -> Modes | None:
+    """The mode that the curvature at `x` points to."""
+    if (law := _curvature(evaluate, x, gradient, steps)) is None:
+        return None
+    scale, basis, values = (field[0] for field in law[1:4])
+    step = gradient * scale
+    step = scale * (step + basis @ ((values - 1) * (step @ basis)))
+    return Modes(
+        law._replace(mean=law.mean + step), np.array([value + step @ gradient / 2])
+    )
 
 
 def _curvature(

@@ -20,6 +20,6 @@ def test_marginals_are_invariant(kernel):
     assert min(result["smallest_p"]) > P_LIMIT and min(result["moved"]) > 0.5
 
 
-@pytest.mark.parametrize("kernel", ["no reversibility check", "no Jacobian: tails"])
+@pytest.mark.parametrize("kernel", ["no reversibility check", "no Jacobian of tails"])
 def test_the_same_test_rejects_a_broken_kernel(kernel):
     assert min(invariance(0, kernel, 20_000)["smallest_p"]) < P_LIMIT

@@ -41,5 +41,7 @@ def test_chains_in_modes_of_different_widths_have_no_heavy_tails():
         np.array([1, 1, 1e-3, 1e-3])[:, None, None],
     )
     assert not has_heavy_tails(widths * z, -z / widths)
+    widths = np.where(rng.random((4, 1000, 1)) < 0.1, 1, 0.1)
+    assert not has_heavy_tails(widths * z, -z / widths)
     x = rng.standard_cauchy(z.shape)
     assert has_heavy_tails(x, -2 * x / (1 + x**2))

@@ -199,11 +199,13 @@ def test_evidence_is_withheld_where_stan_drops_constants():
 
 
 @pytest.mark.parametrize(
-    ("centre", "width", "weight", "start"),
-    [(5.0, 0.1, 0.5, 0.0), (0.0, 0.03, 0.9, 0.0)],
+    ("centre", "width", "weight"),
+    [(5.0, 0.1, 0.5), (0.0, 0.03, 0.7)],
     ids=["narrow beside wide", "spike in a slab"],
 )
-def test_modes_of_unequal_widths(centre, width, weight, start):
+def test_modes_of_unequal_widths(centre, width, weight):
+    """The chains start in the narrow one."""
+
     def terms(x):
         parts = norm.logpdf(x[..., None], np.array([0, centre]), np.array([1, width]))
         return np.log([1 - weight, weight]) + parts.sum(axis=-2)
@@ -215,7 +217,7 @@ def test_modes_of_unequal_widths(centre, width, weight, start):
     result = sample_tempered(
         KEY,
         lambda x: jax.nn.logsumexp(terms(x)),
-        np.full(6, start),
+        np.full(6, centre),
         reference=reference,
     )
     shares = jax.nn.softmax(terms(result.draws))[..., 1]

@@ -30,12 +30,15 @@ def tempered(seed: int, target: str, repeats: int) -> dict[str, Any]:
     reference = Reference(model.prior.logdensity, model.prior.sample)
     start = np.full(model.prior.dimension, model.prior.centre + 0.5)
     options: dict[str, Any] = {"chain_method": "sequential", "progress": False}
+    if model.starts is not None:
+        start = model.starts
+        options |= {"start_per_chain": True, "num_chains": len(start)}
 
     def run(key: jax.Array) -> Callable[[], dict[str, Any]]:
         result = sample_tempered(
             key,
             model.logdensity,
-            start if model.start is None else model.start,
+            start,
             reference=reference,
             **options,
         )

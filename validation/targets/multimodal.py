@@ -78,7 +78,9 @@ class Multimodal(NamedTuple):
     log_evidence: float
     membership: Callable[[np.ndarray], np.ndarray]
     weights: np.ndarray
-    start: np.ndarray | None = None
+    starts: np.ndarray | None = (
+        None  # one for each chain, if a mode is too small to find
+    )
 
     def logdensity(self, x: Any) -> Any:
         return self.prior.logdensity(x) + self.log_likelihood(x, jnp)
@@ -120,18 +122,23 @@ def gaussians() -> Multimodal:
 
 
 def unequal_widths(count: int, dimension: int) -> Multimodal:
-    """Modes at random places, of which the widest is 10 times as wide as the narrowest."""
+    """Modes at random places, of which the widest is 10 times as wide as the narrowest.
+
+    A chain starts at a draw from each, since no sampler would find the narrow ones.
+    """
     rng = np.random.default_rng([count, dimension])
     centres, weights = rng.normal(0, 4, (count, dimension)), rng.uniform(1, 3, count)
     deviations = np.geomspace(0.1, 1, count)[:, None]
-    return _mixture(Prior(dimension, 0, 5), centres, deviations, weights)
+    starts = np.resize(rng.normal(centres, deviations), (max(count, 4), dimension))
+    mixture = _mixture(Prior(dimension, 0, 5), centres, deviations, weights)
+    return mixture._replace(starts=starts)
 
 
 def spike() -> Multimodal:
     """It holds 90% of the mass, in a slab 10 times as wide. Chains start at its peak."""
     deviations, weights = np.array([[1], [0.1]]), np.array([1.0, 9.0])
     mixture = _mixture(Prior(20, 0, 2), np.zeros((2, 20)), deviations, weights)
-    return mixture._replace(start=np.zeros(20))
+    return mixture._replace(starts=np.zeros((4, 20)))
 
 
 def eight_schools(is_centred: bool) -> Multimodal:
