@@ -15,9 +15,8 @@ _SHORT_LENGTHS = 32, 64, MAX_DENSE_SIZE, 128, 256, 512, 1024
 
 
 def padded_length(size: int) -> int:
-    return next((n for n in _SHORT_LENGTHS if n >= size), None) or _sequence.round_up(
-        size
-    )
+    short = [length for length in _SHORT_LENGTHS if length >= size]
+    return short[0] if short else _sequence.round_up(size, size)
 
 
 def pad(

@@ -117,7 +117,8 @@ class Store:
                 f"{num_chains} chains of {length:,} draws need "
                 f"{length * self._bytes / 2**30:,.1f} GiB, but "
                 f"{most * self._bytes / 2**30:,.1f} GiB of memory is available. Lower "
-                "num_samples and raise thinning, or keep fewer values with var_names or transform."
+                "num_samples and raise thinning, or keep fewer values with "
+                "var_names or transform."
             )
         old, count = self.columns, min(length, num_kept)
         self.columns = [

@@ -22,10 +22,11 @@ _KINDS: dict[int, Any] = {1: Tails, 2: Conditional, 3: Shrinkage}
 _VALUES_AT_ONCE = 2**16  # which stay in the processor's cache
 
 
-def round_up(count: int) -> int:
-    """To a power of two, or to one and a half times one."""
-    power = 1 << (count - 1).bit_length()
-    return power * 3 // 4 if count <= power * 3 // 4 else power
+def round_up(count: int, size: int) -> int:
+    """A small model gains most from sharing a program, and a large one from a close fit."""
+    digits = 2 if size <= 1024 else 4
+    step = 1 << max(count.bit_length() - digits, 0)
+    return -(-count // step) * step
 
 
 def usual_capacity(size: int) -> int:
@@ -39,7 +40,7 @@ def pack(change: Change, size: int, capacity: int = 0) -> np.ndarray:
     if Conditional in given:
         # Rounding up lets a later map, or another model's, share the compiled program.
         count = len(given[Conditional].rows)  # type: ignore[attr-defined]
-        capacity = capacity if count <= capacity else round_up(count)
+        capacity = capacity if count <= capacity else round_up(count, size)
     pieces: list[Any] = [[_FORMAT, size]]
     for tag, kind in _KINDS.items():
         whole = kind.identity(size, capacity)
