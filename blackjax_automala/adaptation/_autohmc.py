@@ -23,7 +23,8 @@ from ._algorithm import build_adaptation
 from ._earlier import EarlierTuning, adopt
 from ._estimators import assemble
 from ._host import call_host_with_model
-from ._learning import NEVER, Learner, Options, Shared
+from ._learned import NEVER, Learner, Shared, with_rotation
+from ._learning import Options
 from ._probes import Evaluate, Probes, Variables
 from ._schedule import Clock
 from ._warmup import for_chains
@@ -67,7 +68,7 @@ class AutoHMCScheme:
             scale, xp.eye(size, rank, dtype=dtype), xp.ones(rank, dtype)
         )
         factor = Factor(scale + zeros[:, None], zeros == 0, zeros)
-        factor = _learning.with_rotation(factor, geometry)
+        factor = with_rotation(factor, geometry)
         array = None
         if self.reparameterize and xp is not np:
             # A trace cannot gain a map later, so it starts with one that changes nothing.

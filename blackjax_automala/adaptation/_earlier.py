@@ -9,7 +9,8 @@ from ..mcmc._reparameterized import to_chain
 from ..transforms import _sequence
 from . import _length, _metric
 from ._history import Draws, pulled
-from ._learning import WARM_START_CHECK, Learner, to_tuning
+from ._learned import Learner, to_tuning
+from ._learning import WARM_START_CHECK
 from ._metric import Geometry
 from ._opening import Assessment
 from ._score import score

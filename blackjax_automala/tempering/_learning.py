@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from ..adaptation import _metric
 from ..adaptation._estimators import bound_spectrum
-from ..adaptation._history import Draws, pulled
+from ..adaptation._history import pulled
 from ..adaptation._metric import Geometry
 from ..adaptation._probes import Probes
 from ..adaptation._schedule import Clock
@@ -19,11 +19,12 @@ from ..mcmc._autohmc import AutoHMCRecipe
 from ..mcmc._metric import low_rank
 from ..mcmc._position import FlatState, usable_gradient
 from ..mcmc._recipe import Recipe
-from ..mcmc._step import Phase, Record
+from ..mcmc._step import Phase
 from ..transforms import _sequence
-from . import _evidence, _mixture, _modes, _moves
-from ._ladder import MAX_RUNGS, Ladder, Moves, Rungs, Scan, first_replicas
+from . import _evidence, _leads, _mixture, _modes, _moves
+from ._ladder import MAX_RUNGS, Ladder, Moves, Rungs, first_replicas
 from ._legs import legs_of, respace
+from ._memory import NO_MEMORY, Memory, as_draws, remember
 from ._mixture import Mixture
 from ._modes import Modes
 from ._moves import RungTuning
@@ -35,18 +36,8 @@ _FIRST_BETAS = np.append(0, np.geomspace(1e-4, 1, 7))
 _GROWTH = 1.5
 # As shares of the warm-up: the references settle, then the ladder, and then its states.
 _LAST_FIT, _LAST_SPACING = 0.7, 0.9
-_MAX_RATIO_ROWS, _MAX_TARGET_VALUES = 1024, 2**20
-_NUM_LEADS, _NUM_RANDOM_LEADS, _NUM_SCOUTS = 12, 6, 3000
 # A map is sought once the opening is over, and again when the chains have seen more.
 _MAX_SEARCHES, _PROBES_PER_SEARCH = 3, 20_000
-
-
-class Memory(NamedTuple):
-    """The latest rows of all chains since the ladder last changed, on a leading axis."""
-
-    moves: Moves
-    log_ratios: np.ndarray
-    target: Record
 
 
 class Learner(NamedTuple):
@@ -106,7 +97,7 @@ class TemperingScheme:
         )
         zero = np.int32(0)
         return Learner(
-            ladder, moves, _NO_MEMORY, Modes.none(size), leads, start, zero, zero
+            ladder, moves, NO_MEMORY, Modes.none(size), leads, start, zero, zero
         )
 
     def adopt_earlier(self, learner: Any, states: FlatState) -> tuple[Any, FlatState]:
@@ -126,9 +117,12 @@ class TemperingScheme:
         if last >= end:
             return learner, rungs
         due = _GROWTH * last if _GROWTH * last * 1.25 < end else end
-        learner = learner._replace(memory=_remember(learner, scan, due - now < 128))
+        memory = remember(learner.memory, learner.tuning, scan, due - now < 128)
+        learner = learner._replace(memory=memory)
         if last < _LAST_FIT * total:
-            learner = learner._replace(leads=_leads_of_block(learner, scan, now))
+            rng, count = np.random.default_rng(now), learner.tuning.count[0]
+            leads = _leads.from_rungs(learner.modes, _change(learner), scan, count, rng)
+            learner = learner._replace(leads=np.vstack([learner.leads, leads]))
         if now < due:
             return learner, rungs
 
@@ -148,23 +142,23 @@ class TemperingScheme:
         learner, rungs = self._learn_rungs(
             learner, rungs, legs, is_opening, is_remapped
         )
-        return learner._replace(memory=_NO_MEMORY, last_change=np.int32(now)), rungs
+        return learner._replace(memory=NO_MEMORY, last_change=np.int32(now)), rungs
 
     def learn_in_trace(self, *arguments: Any) -> Any:
         raise NotImplementedError("A ladder learns only on the host.")
 
     def _scout(self, learner: Learner, probes: Probes, now: int) -> Learner:
-        """A narrow mode has a small basin, and a draw costs far less than a scan."""
-        rng, size = np.random.default_rng([now, *self.words]), len(learner.start)
+        rng = np.random.default_rng([now, *self.words])
         wide = jax.tree.map(lambda field: field[0], learner.tuning.wide)
-        count = min(_NUM_SCOUTS, _MAX_TARGET_VALUES // 16 // size + 1)
-        x = (self.draw_prior or wide.draw)(rng, count).astype(float)
-        leads = _most_surprising(learner, x, probes(x)[0])
+        draw = self.draw_prior or wide.draw
+        leads = _leads.from_reference(
+            learner.modes, _change(learner), draw, probes, rng
+        )
         return learner._replace(leads=np.vstack([learner.leads, leads]))
 
     def _learn_references(self, learner: Learner, leg: Any, probes: Probes) -> Learner:
         ladder, dtype, change = learner.tuning, learner.start.dtype, _change(learner)
-        given = _as_draws(learner.memory.target)
+        given = as_draws(learner.memory.target)
         draws, size = pulled(change, given), len(learner.start)
 
         def evaluate(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -285,16 +279,13 @@ class TemperingScheme:
         return []
 
 
-_NO_MEMORY = Memory(Moves(*np.zeros((3, 0))), np.zeros(0), Record(*np.zeros((3, 0))))
-
-
 def _learn_map(learner: Learner, probes: Probes) -> Learner:
     """A map is fitted to one mode, and would only distort any other."""
     if learner.num_searches >= _MAX_SEARCHES or len(learner.modes.heights) > 1:
         return learner
     old, size = _change(learner), len(learner.start)
     probes.allow(_PROBES_PER_SEARCH)
-    draws = _as_draws(learner.memory.target)
+    draws = as_draws(learner.memory.target)
     change, _, fresh = improve(old, draws, probes, int(learner.num_searches))
     probes.allow(np.inf)
     learner = learner._replace(num_searches=learner.num_searches + 1)
@@ -307,28 +298,6 @@ def _learn_map(learner: Learner, probes: Probes) -> Learner:
     return learner._replace(tuning=ladder, modes=Modes.none(size), leads=leads)
 
 
-def _leads_of_block(learner: Learner, scan: Scan, now: int) -> np.ndarray:
-    """Add the most surprising states of any rung, and a few others."""
-    count = learner.tuning.count[0]
-    x = scan.positions[:, :, :count].reshape(-1, len(learner.start)).astype(float)
-    values = Record(*scan.moves).statistics.logdensity[:, :, :count].ravel()
-    others = np.random.default_rng(now).choice(x, _NUM_RANDOM_LEADS)
-    return np.vstack([learner.leads, _most_surprising(learner, x, values), others])
-
-
-def _most_surprising(
-    learner: Learner, x: np.ndarray, logdensities: np.ndarray
-) -> np.ndarray:
-    """The rows whose density is highest above what the known modes give there."""
-    surprise, modes = logdensities.astype(float), learner.modes
-    if len(modes.heights):
-        u, _, log_jacobian = _sequence.pull(_change(learner), x, 0 * x)
-        surprise += log_jacobian - logsumexp(modes.peaks(u), axis=1)
-    # A state that stays for several scans needs to climb only once.
-    ranked = np.unique(np.nan_to_num(surprise, nan=-np.inf), return_index=True)[1]
-    return x[ranked[-_NUM_LEADS:]]
-
-
 def _change(learner: Learner) -> _sequence.Change:
     array = learner.tuning.reparameterization
     return (
@@ -336,43 +305,6 @@ def _change(learner: Learner) -> _sequence.Change:
         if array is None
         else _sequence.unpack(array[0].astype(float), len(learner.start))
     )
-
-
-def _remember(learner: Learner, scan: Scan, keeps_moves: bool) -> Memory:
-    size, count = len(learner.start), learner.tuning.count[0]
-    length = scan.target.table.shape[1] if keeps_moves else 0
-    moves = Moves(*(rows[:, :length, :count] for rows in scan.moves))
-    new = jax.tree.map(
-        lambda rows: rows.swapaxes(0, 1).reshape(-1, *rows.shape[2:]),
-        Memory(moves, scan.trace.log_ratios, scan.target),
-    )
-    limits = (
-        _moves.rows_needed(size),
-        _MAX_RATIO_ROWS,
-        max(64, _MAX_TARGET_VALUES // size),
-    )
-    old = (
-        learner.memory
-        if len(learner.memory.log_ratios)
-        else jax.tree.map(lambda rows: rows[:0], new)
-    )
-    return Memory(
-        *(
-            jax.tree.map(
-                lambda *parts, n=limit: np.concatenate(parts)[-n:], before, added
-            )
-            for before, added, limit in zip(old, new, limits, strict=True)
-        )
-    )
-
-
-def _as_draws(record: Record) -> Draws:
-    positions, gradients = (np.asarray(rows, np.float64) for rows in record[:2])
-    rows = np.arange(len(positions))
-    # Long runs of rows are held out together, since neighbours are alike.
-    steps = rows * 24 // len(rows)
-    logdensities = record.statistics.logdensity
-    return Draws(positions, usable_gradient(gradients), logdensities, 0 * rows, steps)
 
 
 def _stacked(moves: list[RungTuning]) -> RungTuning:
