@@ -39,7 +39,7 @@ class Graph:
         self.obstacle = ""  # why the graph runs on the host, if it does
 
     def __call__(self, values: PyTree) -> dict[str, Any]:
-        given = [values[variable.name] for variable in self._inputs]
+        given = [jnp.asarray(values[variable.name]) for variable in self._inputs]
         if not are_equal(self._data, [v.get_value(borrow=True) for v in self._shared]):
             self._convert([np.zeros(x.shape, x.dtype) for x in map(jax.typeof, given)])
         return dict(zip(self._outputs, self._function(*given), strict=True))

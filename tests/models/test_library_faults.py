@@ -131,3 +131,10 @@ def test_derivative_that_jax_lacks_is_taken_by_pytensor():
     each = stats.nbinom(np.exp(grid), 0.4)
     heights = each.logpmf(y[:, None]).sum(axis=0) - 5 * each.logsf(1) - grid**2 / 2
     assert z_score(draws, special.softmax(heights) @ grid) < Z_LIMIT
+
+
+def test_graph_that_writes_into_its_input_runs():
+    with pm.Model():
+        pm.LKJCholeskyCov("root", n=2, eta=1, sd_dist=pm.LogNormal.dist(shape=2))
+        draws = sample(KEY, from_pymc()).draws
+    assert has_moments(draws["root_corr"][..., 0, 1], 0, 1 / 3)

@@ -45,14 +45,18 @@ def choose_parents(
         )
         # Beside declared scales, an intercept also bends the rest, but is better whitened.
         least = max(least, effects[is_parent].max() / 2)
+        effects = _effects(probes, draws, is_parent, rng)
     while is_parent.sum() < min(MAX_PARENTS, len(misfit) - 1):
         if is_parent.any():
-            effects = _effects(probes, draws, is_parent, rng)
             least = max(least, 4 * np.median(effects[~is_parent]))
         is_open = is_small & (misfit > 1.1) & (effects > least)
         if not is_open.any():
             break
-        is_parent[np.argmax(effects * is_open)] = True
+        # An only child bends as much as its parent, but fixing it leaves the other bent.
+        best = np.argsort(-effects * is_open)[: min(2, is_open.sum())]
+        options = [is_parent | (np.arange(len(misfit)) == index) for index in best]
+        tried = [(each, _effects(probes, draws, each, rng)) for each in options]
+        is_parent, effects = min(tried, key=lambda pair: pair[1].sum())
     return np.flatnonzero(is_parent)
 
 
