@@ -14,6 +14,7 @@ from ._laplace import Laplace, Structure, approximate
 _DEGREES = 6
 _ROUNDS_IF_EVEN, _MAX_ROUNDS = 4, 14
 _LEAST_EVENNESS = 0.5
+_MAX_EXTENSIONS, _OUTWARDS = 6, 1.5
 _WIDENING = 2.0  # of the draws' spread, since they have seen little of the tails
 
 
@@ -40,14 +41,10 @@ def explore(
         _root(t - t.mean(axis=0), np.full(len(t), 1 / len(t))) / power**0.5,
     )
     rounds, laws, starts = [], [], positions
-    rays, is_drawn = np.zeros((0, size)), []
-    extended: list[int] = []
     for _ in range(_MAX_ROUNDS):
         laws.append((centre, root))
         radii = np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (batch, 1)))
         new = centre + radii * rng.standard_normal((batch, size)) @ root.T
-        new = np.vstack([new, rays])
-        is_drawn += [True] * batch + [False] * len(rays)
         gaps = (new[:, None] - starts[:, parents]) / np.linalg.norm(root, axis=1)
         nearest = starts[np.argmin(np.vecdot(gaps, gaps), axis=1)]
         nearest[:, parents] = new
@@ -62,18 +59,9 @@ def explore(
         starts, t = modes[is_kept], modes[:, parents]
         proposal = np.logaddexp.reduce([_log_student(t, *law) for law in laws])
         weights = np.exp((logs := power * heights - proposal) - logs.max())
-        # Go on outwards from each end of each axis, until the marginal has fallen off.
-        ends = np.unique([np.argmin(t[is_kept], axis=0), np.argmax(t[is_kept], axis=0)])
-        ends = np.setdiff1d(np.flatnonzero(is_kept)[ends], extended)
-        ends = ends[heights[ends] > heights.max() - 0.6 * reach(size)]
-        ends = ends[: batch // 2]
-        extended += ends.tolist()
-        rays = t[ends] + (t[ends] - t[np.argmax(heights)]) / 2
         # Even weights show that no region of any mass was thinly covered.
-        drawn = weights[is_drawn] / weights[is_drawn].max()
-        is_even = drawn.sum() ** 2 > _LEAST_EVENNESS * num_points * np.sum(drawn**2)
-        is_covered = is_even and len(rays) < max(1, size // 2)
-        if is_covered or not probes.can_spend(2 * (probes.spent - spent)):
+        is_even = weights.sum() ** 2 > _LEAST_EVENNESS * num_points * np.sum(weights**2)
+        if is_even or not probes.can_spend(2 * (probes.spent - spent)):
             break
         # Until then a few points would rule, so the best share one weight. Their spread
         # about the old centre lets the next round reach further in their direction.
@@ -81,8 +69,43 @@ def explore(
         weights = np.minimum(weights, np.sort(weights)[-num_best])
         weights /= weights.sum()
         centre, root = weights @ t, _root(t - centre, weights)
-    whole = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *rounds)
-    return whole.where(is_kept)
+    return _extended(probes, structure, parents, _joined(rounds))
+
+
+def _extended(
+    probes: Probes, structure: Structure, parents: np.ndarray, points: Laplace
+) -> Laplace:
+    """Follow each end of each axis outwards, until the marginal has fallen off."""
+    size, tried = len(parents), set()
+    for _ in range(_MAX_EXTENSIONS):
+        points = points.where(
+            points.log_marginal > points.log_marginal.max() - reach(size)
+        )
+        t, heights = points.modes[parents].T, points.log_marginal
+        if len(t) <= size + 1:
+            break
+        top, covariance = t[np.argmax(heights)], np.atleast_2d(np.cov(t.T))
+        rays = []
+        for axis, side in np.ndindex(size, 2):
+            end = np.argmax(t[:, axis] * (2 * side - 1))
+            if (axis, t[end, axis]) in tried:
+                continue
+            tried.add((axis, t[end, axis]))
+            # An end may be low only because it is off the ridge in another parent.
+            along = covariance[axis] / covariance[axis, axis] * (t[end] - top)[axis]
+            for offset in (along, t[end] - top):
+                rays.append(points.modes[:, end].copy())
+                rays[-1][parents] = top + _OUTWARDS * offset
+        if not rays or not probes.can_spend(
+            2 * len(rays) * len(structure.forest.levels)
+        ):
+            break
+        points = _joined([points, approximate(probes, structure, np.array(rays))])
+    return points.where(points.log_marginal > points.log_marginal.max() - reach(size))
+
+
+def _joined(rounds: list[Laplace]) -> Laplace:
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *rounds)
 
 
 def surround(

@@ -108,4 +108,6 @@ def test_only_child_is_not_taken_for_the_parent(seed):
     x = rng.normal(size=(100, 2)) * [2, 1]
     x[:, 1] *= np.exp(x[:, 0])
     draws = draws_of(walk, x)
-    assert choose_parents(probes_of(walk, [2]), draws, misfit(draws), rng).tolist() == [0]
+    assert choose_parents(probes_of(walk, [2]), draws, misfit(draws), rng).tolist() == [
+        0
+    ]
