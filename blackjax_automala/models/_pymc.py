@@ -215,7 +215,13 @@ class PyMC(Adapter):
     def log_likelihood(self, draws: PyTree) -> Arrays:
         from pymc.model.transform.conditioning import remove_value_transforms
 
-        model = remove_value_transforms(self._model)
+        # PyMC refuses to copy a model that has an initval, which no likelihood depends on.
+        starts = self._model.rvs_to_initial_values
+        self._model.rvs_to_initial_values = dict.fromkeys(starts)
+        try:
+            model = remove_value_transforms(self._model)
+        finally:
+            self._model.rvs_to_initial_values = starts
         terms = model.logp(model.observed_RVs, sum=False) if model.observed_RVs else []
         outputs = {
             v.name: term for v, term in zip(model.observed_RVs, terms, strict=True)

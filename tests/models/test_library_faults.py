@@ -104,7 +104,7 @@ def test_nan_given_to_observe_is_blamed():
 def test_multivariate_log_likelihood_has_one_term_a_row():
     y = np.array([[1, 3], [4, 0], [2, 2]])
     with pm.Model(coords={"row": list("abc"), "side": list("lr")}):
-        p = pm.Dirichlet("p", np.ones(2), dims="side")
+        p = pm.Dirichlet("p", np.ones(2), dims="side", initval=[0.3, 0.7])
         pm.Multinomial("y", 4, p, observed=y, dims=("row", "side"))
         tree = sample(KEY, from_pymc(), None, 5).to_arviz(log_likelihood=True)
     exact = stats.binom.logpmf(y[:, 0], 4, tree.posterior["p"].values[..., :1])

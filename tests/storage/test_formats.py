@@ -22,11 +22,13 @@ from .models import funnel, run_funnel, run_stan, run_tempered
 
 pytestmark = short
 FORMATS = Path(__file__).parents[1] / "formats"
+# For each checkpoint format, the results of the same runs.
+RESULTS = {3: FORMATS / "results-a36e12b", 4: FORMATS / "results-0.3"}
 RUNS = {"funnel": run_funnel, "stan": run_stan, "tempered": run_tempered}
 
 
-def unpickled(name, release="a36e12b"):
-    return pickle.loads((FORMATS / f"results-{release}/{name}.pickle").read_bytes())
+def unpickled(name, version):
+    return pickle.loads((RESULTS[version] / f"{name}.pickle").read_bytes())
 
 
 def is_right(name, result):
@@ -40,22 +42,24 @@ def is_right(name, result):
 
 @pytest.mark.parametrize("stage", ["warming", "finished"])
 @pytest.mark.parametrize("name", RUNS)
-def test_checkpoint_goes_on(tmp_path, name, stage):
+@pytest.mark.parametrize("version", RESULTS)
+def test_checkpoint_goes_on(tmp_path, version, name, stage):
     folder = shutil.copytree(
-        FORMATS / f"checkpoint-3/{name}-{stage}", tmp_path / "copy"
+        FORMATS / f"checkpoint-{version}/{name}-{stage}", tmp_path / "copy"
     )
     result = RUNS[name](2000, folder)
     assert is_right(name, result)
     if stage == "finished":
         first = jax.tree.map(lambda rows: rows[:, :20], result.draws)
-        assert_trees_equal(first, unpickled(name).draws)
+        assert_trees_equal(first, unpickled(name, version).draws)
     assert_trees_equal(RUNS[name](2000, folder).draws, result.draws)
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_pickled_result_prints_exports_and_pickles_again(name):
-    result = unpickled(name)
-    saved = np.load(FORMATS / f"checkpoint-3/{name}-finished/draws-000000.npz")
+@pytest.mark.parametrize("version", RESULTS)
+def test_pickled_result_prints_exports_and_pickles_again(version, name):
+    result = unpickled(name, version)
+    saved = np.load(FORMATS / f"checkpoint-{version}/{name}-finished/draws-000000.npz")
     np.testing.assert_array_equal(
         jax.tree.leaves(result.draws)[0][:, :16], saved["column0"][:, :16]
     )
@@ -68,8 +72,9 @@ def test_pickled_result_prints_exports_and_pickles_again(name):
         assert result.round_trips == sum(leg.round_trips for leg in result.legs) > 0
 
 
-def test_saved_parameters_keep_their_change_of_variables():
-    parameters = dict(np.load(FORMATS / "results-a36e12b/parameters.npz"))
+@pytest.mark.parametrize("version", RESULTS)
+def test_saved_parameters_keep_their_change_of_variables(version):
+    parameters = dict(np.load(RESULTS[version] / "parameters.npz"))
     algorithm = autohmc(funnel, **parameters)
     state = algorithm.init({"v": 0.0, "z": np.zeros(3)})
     states, info = run_chain(algorithm, state, 3000)
