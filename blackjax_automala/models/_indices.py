@@ -70,6 +70,9 @@ def _starts(equation: Any, inputs: list) -> list[tuple[int, int, Any]]:
             return []
         axes, widths = numbers.start_index_map, params["slice_sizes"]
         return [(axis, widths[axis], indices[..., n]) for n, axis in enumerate(axes)]
+    # JAX builds `nonzero` and `repeat` from integer counts whose last index is dropped.
+    if not jax.numpy.issubdtype(inputs[0].dtype, np.inexact):
+        return []
     # Sums over segments leave out negative labels on purpose.
     axes, indices = numbers.scatter_dims_to_operand_dims, indices * (indices > 0)
     return [(axis, 1, indices[..., n]) for n, axis in enumerate(axes)]

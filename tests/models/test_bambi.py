@@ -4,6 +4,7 @@ import bambi
 import numpy as np
 import pandas as pd
 import pytest
+from packaging.version import Version
 from scipy import stats
 
 from blackjax_automala import SamplingWarning, from_bambi, from_pymc, sample
@@ -44,6 +45,10 @@ def test_intercept_predictions_and_likelihood_are_uncentred():
 
 
 @short
+@pytest.mark.skipif(
+    Version(bambi.__version__) < Version("0.16"),
+    reason="that Bambi's own fit and predictions fail under today's pandas and formulae",
+)
 @pytest.mark.parametrize(
     ("formula", "family"),
     [

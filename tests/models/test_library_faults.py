@@ -31,6 +31,18 @@ def test_index_out_of_range_is_an_error(index):
         sample(KEY, from_pymc())
 
 
+def test_indices_that_jax_drops_on_purpose_are_no_error():
+    def model(counts):
+        x = numpyro.sample("x", dist.Normal().expand([3]))
+        means = jnp.repeat(x, counts, total_repeat_length=3)[
+            jnp.nonzero(counts, size=2)
+        ]
+        numpyro.sample("y", dist.Normal(means), obs=np.ones(2))
+
+    draws = sample(KEY, from_numpyro(model, jnp.array([1, 2, 0]))).draws["x"]
+    assert has_moments(draws[..., 1], 0.5, 0.5)
+
+
 def test_labels_and_sizes_follow_set_data():
     with pm.Model(coords={"city": ["a", "b"]}) as model:
         y = pm.Data("y", np.zeros(2), dims="city")

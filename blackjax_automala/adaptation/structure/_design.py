@@ -78,9 +78,7 @@ def _extended(
     """Follow each end of each axis outwards, until the marginal has fallen off."""
     size, tried = len(parents), set()
     for _ in range(_MAX_EXTENSIONS):
-        points = points.where(
-            points.log_marginal > points.log_marginal.max() - reach(size)
-        )
+        points = _within_reach(points, size)
         t, heights = points.modes[parents].T, points.log_marginal
         if len(t) <= size + 1:
             break
@@ -101,7 +99,12 @@ def _extended(
         ):
             break
         points = _joined([points, approximate(probes, structure, np.array(rays))])
-    return points.where(points.log_marginal > points.log_marginal.max() - reach(size))
+    return _within_reach(points, size)
+
+
+def _within_reach(points: Laplace, num_parents: int) -> Laplace:
+    top = points.log_marginal.max(initial=-np.inf)
+    return points.where(points.log_marginal > top - reach(num_parents))
 
 
 def _joined(rounds: list[Laplace]) -> Laplace:

@@ -49,11 +49,12 @@ def choose_parents(
     while is_parent.sum() < min(MAX_PARENTS, len(misfit) - 1):
         if is_parent.any():
             least = max(least, 4 * np.median(effects[~is_parent]))
-        is_open = is_small & (misfit > 1.1) & (effects > least)
-        if not is_open.any():
+        is_open = is_small & (misfit > 1.1) & ~is_parent
+        if not (is_open & (effects > least)).any():
             break
         # An only child bends as much as its parent, but fixing it leaves the other bent.
-        best = np.argsort(-effects * is_open)[: min(2, is_open.sum())]
+        best = np.flatnonzero(is_open)[np.argsort(-effects[is_open])[:2]]
+        best = best[(effects[best] > least) | ~is_parent.any()]
         options = [is_parent | (np.arange(len(misfit)) == index) for index in best]
         tried = [(each, _effects(probes, draws, each, rng)) for each in options]
         is_parent, effects = min(tried, key=lambda pair: pair[1].sum())

@@ -40,7 +40,7 @@ def improve(change: Change, draws: Draws, probes: Probes, attempt: int) -> Outco
     candidates: list[Change] = [kept, ()] if kept else [()]
     # If no one axis is off, what is left is spread over all, and new probes would leave it.
     is_open = not kept or is_better(0, np.log(current.max()))
-    with contextlib.suppress(OverBudget):
+    with contextlib.suppress(OverBudget, np.linalg.LinAlgError):
         if is_open and (found := _new_conditional(old, draws, plain, probes, attempt)):
             if found.fresh is not None:
                 return Outcome((found.part,), np.inf, found.fresh)
