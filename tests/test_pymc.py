@@ -13,7 +13,7 @@ from .helpers import has_moments, short
 Y = np.array([3, 5, 4, 8, 2, 6])
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def model():
     with pm.Model(coords={"day": list("abcdef")}) as model:
         rate = pm.Gamma("rate", 2, 1)
