@@ -116,12 +116,9 @@ def package(session: nox.Session) -> None:
     Both the wheel and the git URL are tried. With `-- quick`, only Stan's extra is.
     """
     root, scratch = Path.cwd(), Path(session.create_tmp()).resolve()
-    readme = dict(
-        re.findall(r"```(\w+)\n(.*?)```", Path("README.md").read_text(), re.S)
-    )
-    command = re.findall(r"^automala .*", Path("README.md").read_text(), re.M)[
-        0
-    ].split()
+    text = Path("README.md").read_text()
+    readme = dict(re.findall(r"```(\w+)\n(.*?)```", text, re.S))
+    command = re.findall(r"^automala .*", text, re.M)[0].split()
     (scratch / command[1]).write_text(readme["stan"])
     (scratch / command[3]).write_text(readme["json"])
     examples = {"": readme["python"], **({} if session.posargs else _EXTRA_EXAMPLES)}
