@@ -15,6 +15,7 @@ _DEGREES = 6
 _ROUNDS_IF_EVEN, _MAX_ROUNDS = 4, 14
 _LEAST_EVENNESS = 0.5
 _MAX_EXTENSIONS, _OUTWARDS = 6, 1.5
+_OUTER = 0.7  # as a share of the way out; it leaves out the last extension but one
 _WIDENING = 2.0  # of the draws' spread, since they have seen little of the tails
 
 
@@ -69,37 +70,49 @@ def explore(
         weights = np.minimum(weights, np.sort(weights)[-num_best])
         weights /= weights.sum()
         centre, root = weights @ t, _root(t - centre, weights)
-    return _extended(probes, structure, parents, _joined(rounds))
+    return _extended(probes, structure, parents, _joined(rounds), rng)
 
 
 def _extended(
-    probes: Probes, structure: Structure, parents: np.ndarray, points: Laplace
+    probes: Probes,
+    structure: Structure,
+    parents: np.ndarray,
+    points: Laplace,
+    rng: np.random.Generator,
 ) -> Laplace:
     """Follow each end of each axis outwards, until the marginal has fallen off."""
-    size, tried = len(parents), set()
-    for _ in range(_MAX_EXTENSIONS):
-        points = _within_reach(points, size)
-        t, heights = points.modes[parents].T, points.log_marginal
-        if len(t) <= size + 1:
-            break
-        top, covariance = t[np.argmax(heights)], np.atleast_2d(np.cov(t.T))
-        rays = []
+    size, points = len(parents), _within_reach(points, len(parents))
+    if len(points.log_marginal) <= size + 1:
+        return points
+    top = points.modes[parents, np.argmax(points.log_marginal)]
+    spread = (
+        np.ptp(np.quantile(points.modes[parents], [0.25, 0.75], axis=1), axis=0) / 2
+    )
+    reached = np.zeros((size, 2))
+    for count in range(_MAX_EXTENSIONS):
+        offsets, rays = points.modes[parents].T - top, []
         for axis, side in np.ndindex(size, 2):
-            end = np.argmax(t[:, axis] * (2 * side - 1))
-            if (axis, t[end, axis]) in tried:
+            distances = offsets[:, axis] * (2 * side - 1)
+            if distances.max() <= reached[axis, side]:
                 continue
-            tried.add((axis, t[end, axis]))
-            # An end may be low only because it is off the ridge in another parent.
-            along = covariance[axis] / covariance[axis, axis] * (t[end] - top)[axis]
-            for offset in (along, t[end] - top):
-                rays.append(points.modes[:, end].copy())
-                rays[-1][parents] = top + _OUTWARDS * offset
-        if not rays or not probes.can_spend(
-            2 * len(rays) * len(structure.forest.levels)
-        ):
+            reached[axis, side] = distances.max()
+            is_outer = distances > _OUTER * distances.max()
+            best = np.argmax(np.where(is_outer, points.log_marginal, -np.inf))
+            # The ridge in the other parents may go on, level off, or not be there at all.
+            growth = _OUTWARDS * distances.max() / distances[best]
+            moves = np.outer([growth, 1, 0] if size > 1 else [growth], offsets[best])
+            if count:  # a long tail needs points across it too
+                across = spread * rng.standard_normal((size - 1, size))
+                moves = np.vstack([moves, offsets[best] + across])
+            moves[:, axis] = moves[0, axis]
+            rays.append(np.tile(points.modes[:, best], (len(moves), 1)))
+            rays[-1][:, parents] = top + moves
+        each = 2 * len(structure.forest.levels)
+        if not rays or not probes.can_spend(each * sum(map(len, rays))):
             break
-        points = _joined([points, approximate(probes, structure, np.array(rays))])
-    return _within_reach(points, size)
+        found = approximate(probes, structure, np.vstack(rays))
+        points = _within_reach(_joined([points, found]), size)
+    return points
 
 
 def _within_reach(points: Laplace, num_parents: int) -> Laplace:

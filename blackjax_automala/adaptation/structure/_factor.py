@@ -52,8 +52,14 @@ def factorise(forest: Forest, matrix: Matrix) -> Cholesky:
 
 
 def solve(forest: Forest, factor: Cholesky, sides: np.ndarray) -> np.ndarray:
-    result, trunk_depth = sides.copy(), forest.trunk_depth
-    for level, slopes in zip(forest.levels[::-1], factor.slopes[::-1], strict=True):
+    moves = ascend(forest, factor.slopes, sides) / factor.precisions
+    return descend(forest, factor.slopes, moves)
+
+
+def ascend(forest: Forest, matrix: Matrix, forces: np.ndarray) -> np.ndarray:
+    """The force on each member if its descendants follow it by these slopes."""
+    result, trunk_depth = forces.copy(), forest.trunk_depth
+    for level, slopes in zip(forest.levels[::-1], matrix[::-1], strict=True):
         shared, terms = (
             min(slopes.shape[1], trunk_depth),
             slopes * result[level[:, -1:]],
@@ -61,8 +67,13 @@ def solve(forest: Forest, factor: Cholesky, sides: np.ndarray) -> np.ndarray:
         result[:shared] += terms[:, :shared].sum(axis=0)
         for above in range(shared, slopes.shape[1]):
             _add(result, level[:, above], terms[:, above])
-    result /= factor.precisions
-    for level, slopes in zip(forest.levels, factor.slopes, strict=True):
+    return result
+
+
+def descend(forest: Forest, matrix: Matrix, moves: np.ndarray) -> np.ndarray:
+    """Add to each member's own move what it takes from its ancestors' moves."""
+    result = moves.copy()
+    for level, slopes in zip(forest.levels, matrix, strict=True):
         result[level[:, -1]] += np.sum(slopes * result[level[:, :-1]], axis=1)
     return result
 

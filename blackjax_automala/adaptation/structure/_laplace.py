@@ -7,12 +7,13 @@ import jax
 import numpy as np
 
 from .._probes import Probes
-from ._factor import Cholesky, Matrix, factorise, solve
+from ._factor import Cholesky, Matrix, ascend, descend, factorise, solve
 from ._sparsity import Forest
 
 _MAX_NEWTON_STEPS, _MAX_HALVINGS = 10, 6
 # In squared deviations for each coordinate: a step so short changes the curvature little.
 _SHORT_STEP = 0.003
+_AVERAGING_STEPS, _MAX_RATIO = 3, 4.0
 _MAX_SOLVER_STEPS, _SOLVER_TOLERANCE = 25, 1e-5
 
 
@@ -60,6 +61,7 @@ def approximate(probes: Probes, structure: Structure, starts: np.ndarray) -> Lap
     )
     exactness = 1e-8 if structure.crossed is None else 10 * _SOLVER_TOLERANCE
     active = np.flatnonzero(np.isfinite(values + gradients.sum(axis=1)))
+    is_skewed = np.zeros(count, bool)
     for _ in range(_MAX_NEWTON_STEPS):
         if not active.size:
             break
@@ -89,13 +91,56 @@ def approximate(probes: Probes, structure: Structure, starts: np.ndarray) -> Lap
         )
         is_done = is_normal | (promised < _SHORT_STEP * len(members))
         done = active[is_done & factor.is_definite]
+        is_skewed[active] = ~is_normal
         for rooms, new in zip(found.slopes, factor.slopes, strict=True):
             rooms[..., active] = new
         found.precisions[:, active] = factor.precisions
         volume = np.log(found.precisions[:, done]).sum(axis=0) / 2
         found.log_marginal[done] = np.nan_to_num(values[done] - volume, nan=-np.inf)
         active = active[~is_done & ~is_lost]
+    if structure.crossed is None:
+        skewed = np.flatnonzero(is_skewed & np.isfinite(found.log_marginal))
+        for _ in range(_AVERAGING_STEPS):
+            if skewed.size:
+                skewed = _average(probes, forest, found, skewed)
     return found
+
+
+def _average(
+    probes: Probes, forest: Forest, found: Laplace, chosen: np.ndarray
+) -> np.ndarray:
+    """Take a variational step at the chosen points, and give those that need another.
+
+    An effect with little data is skewed, and the gaps between mode and mean add up over
+    many. The leaves never meet, so two probes average over a deviation of each.
+    """
+    members, own = forest.members, found.where(chosen)
+    is_leaf = np.ones((len(members), 1), bool)
+    for level in forest.levels[1:]:
+        is_leaf[level[:, -2]] = False
+    scales = own.precisions**-0.5
+    offsets = np.zeros_like(own.modes)
+    offsets[members] = is_leaf * scales
+    values, gradients = probes(
+        np.stack([own.modes.T + offsets.T, own.modes.T - offsets.T])
+    )
+    ahead, behind = (
+        ascend(forest, own.slopes, g.T[members]) * scales for g in gradients
+    )
+    ratios = np.where(is_leaf, (behind - ahead) / 2, 1).clip(1 / _MAX_RATIO, _MAX_RATIO)
+    shifts = np.clip((ahead + behind) / 2 / ratios, -1, 1)
+    own.modes[members] += descend(forest, own.slopes, shifts * scales)
+    bound = values.mean(axis=0) + is_leaf.sum() / 2 + np.log(scales).sum(axis=0)
+    change = np.sum(shifts**2 + np.log(ratios) ** 2, axis=0)
+    is_finite = np.isfinite(bound + change)
+    kept = chosen[is_finite]
+    found.modes[:, kept], found.log_marginal[kept] = (
+        own.modes[:, is_finite],
+        bound[is_finite],
+    )
+    # Beside an exponential wall, the whole ratio would overshoot.
+    found.precisions[:, kept] *= np.sqrt(ratios[:, is_finite])
+    return chosen[is_finite & (change > _SHORT_STEP)]
 
 
 def _newton(

@@ -11,7 +11,8 @@ import numpy as np
 from ...transforms._conditional import softplus
 
 _RIDGE = 1e-6
-_MAX_STEPS = 20
+_MAX_STEPS, _MAX_DAMPINGS = 20, 8
+_LEAST_PROGRESS = 0.003  # as a share of the loss
 # A mean square error, summed over all the outputs, that no chain would notice.
 _NEGLIGIBLE = 0.003
 _MAX_COMPONENTS = 24
@@ -107,7 +108,7 @@ def _train(
         own = np.tile(own, (inputs.shape[1], 1))
         curvature = (moves.T @ moves) * (own @ own.T)
         slope = np.vecdot(moves.T @ errors, own)
-        for _ in range(4):
+        for _ in range(_MAX_DAMPINGS):
             ridge = damping * np.trace(curvature) / len(slope) + 1e-3 * loss
             step = np.linalg.solve(curvature + ridge * np.eye(len(slope)), slope)
             if (tried := fit(hidden + step.reshape(hidden.shape)))[0] < loss:
@@ -118,7 +119,7 @@ def _train(
                 )
                 break
             damping *= 10
-        if now[0] > 0.99 * loss:
+        if now[0] > (1 - _LEAST_PROGRESS) * loss:
             break
     return hidden
 

@@ -15,7 +15,7 @@ from .._score import MARGIN, is_better, price, score
 from ._conditional import Found, Fresh, find_conditional
 from ._parents import choose_parents
 from ._shrinkage import find_shrinkage
-from ._tails import find_tails
+from ._tails import find_tails, with_far_rows
 
 _MAX_ROWS, _MAX_VALUES, _LEAST_ROWS = 300, 2 * 10**5, 96
 _MAX_ATTEMPTS = 4
@@ -33,6 +33,8 @@ class Outcome(NamedTuple):
 def improve(change: Change, draws: Draws, probes: Probes, attempt: int) -> Outcome:
     size = draws.positions.shape[1]
     draws = draws.at_most(np.clip(_MAX_VALUES // size, _LEAST_ROWS, _MAX_ROWS))
+    with contextlib.suppress(OverBudget):
+        draws = with_far_rows(change, draws, probes)
     plain = _misfit(draws)
     current = _misfit(pulled(change, draws)) if change else plain
     old = score(current)

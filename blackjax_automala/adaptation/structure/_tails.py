@@ -1,15 +1,22 @@
 """Fit a monotone map to each coordinate that is skewed or has heavy tails."""
 
+from itertools import product
+
 import numpy as np
 
+from ...transforms._conditional import Conditional
+from ...transforms._sequence import Change, forward
 from ...transforms._tails import Tails
-from .._history import Draws
+from .._history import Draws, pulled
+from .._probes import Probes
 from ._least_squares import minimise
 
 # Coordinates with less than this share of the worst misfit do not set the cost.
 _LEAST_SHARE = 0.05
 # A power below 1 would lighten the tails, and could lose one that was not yet seen.
 _BOUNDS = [-np.inf, -np.inf, 0, -2], [np.inf, np.inf, np.log(16), 2]
+# In deviations beyond the last draw. A normal density falls too far within the first.
+_DISTANCES, _MAX_FALL = np.array([3.0, 5, 8, 13, 21]), 4.0
 
 
 def find_tails(draws: Draws, misfit: np.ndarray) -> Tails | None:
@@ -40,6 +47,28 @@ def find_tails(draws: Draws, misfit: np.ndarray) -> Tails | None:
     whole = np.zeros((len(tails), x.shape[1]))
     whole[:, chosen[is_kept]] = np.array(tails)[:, is_kept]
     return Tails(*whole)
+
+
+def with_far_rows(change: Change, draws: Draws, probes: Probes) -> Draws:
+    """Add points from the parents' long tails, which a short warm-up seldom visits."""
+    parts = tuple(part for part in change if isinstance(part, Conditional))
+    if not parts or draws.is_held_out.all() or not draws.is_held_out.any():
+        return draws
+    mapped, found = pulled(parts, draws), [draws]
+    sides = mapped.where(mapped.is_held_out), mapped.where(~mapped.is_held_out)
+    for parent, sign, own in product(parts[0].used_parents, (-1, 1), sides):
+        spread = np.ptp(np.quantile(mapped.positions[:, parent], [0.16, 0.84])) / 2
+        start = own.where(np.argsort(sign * own.positions[:, parent])[-1:])
+        u = np.tile(start.positions, (len(_DISTANCES), 1))
+        u[:, parent] += sign * spread * _DISTANCES
+        x, log_jacobian, _ = forward(parts, u)
+        values, gradients = probes(x)
+        is_near = values + log_jacobian > start.logdensities - _MAX_FALL
+        if count := np.cumprod(is_near & np.isfinite(gradients).all(axis=1)).sum():
+            last = slice(count - 1, count)
+            found.append(Draws(x[last], gradients[last], values[last], *start[3:]))
+    joined = Draws(*map(np.concatenate, zip(*found, strict=True)))
+    return joined.where(np.lexsort((joined.steps, joined.chains)))
 
 
 def _as_tails(parameters: np.ndarray) -> Tails:
