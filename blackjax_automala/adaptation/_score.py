@@ -1,5 +1,7 @@
 """The one score by which warm-up compares two geometries, and its one margin."""
 
+from typing import Any
+
 import numpy as np
 
 # A geometry replaces another only if it is expected to save this share of the gradients.
@@ -22,10 +24,10 @@ def is_better(new: float, old: float) -> bool:
     return new < old - MARGIN
 
 
-def price(num_couplings: int, size: int) -> float:
+def price(num_couplings: Any, size: int) -> Any:
     """The log of the factor by which so many couplings slow a step.
 
     A model's own time is not known without a clock, and the draws must not depend on one.
     A usual step takes as long as 2,000 couplings, and 24 more for each coordinate.
     """
-    return float(np.log1p(num_couplings / (2000 + 24 * size)))
+    return np.log1p(num_couplings / (2000 + 24 * size))

@@ -9,6 +9,8 @@ USUAL_ENERGY_RANGE = 0.5
 # Where a few steps suffice, a rejection costs more than one step more does. So the aim
 # falls with the number of steps, down to the least.
 _RANGE_PER_STEP, _LEAST_RANGE = 0.03, 0.09
+# Halving leaves less than this only beside a jump, however many halvings it took.
+_NO_RANGE = 1e-6
 # The step settles over this many transitions after the kernel has changed.
 _SETTLING_TIME = 128
 
@@ -23,6 +25,7 @@ def step_size_error(
     chosen = np.log(statistics.step_size / step_size)
     correction = np.log(energy_range / statistics.energy_range) / 2
     errors = chosen + np.clip(correction, -1, np.maximum(1, -chosen))
+    errors[(statistics.energy_range < _NO_RANGE) & (errors < 0)] = 0
     errors = errors[informs_step_size(record, False) & np.isfinite(errors)]
     if not errors.size:
         return 0.0

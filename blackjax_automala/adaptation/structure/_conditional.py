@@ -4,19 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...transforms._conditional import (
-    MAX_PARENTS,
-    NUM_UNITS,
-    Conditional,
-    most_couplings,
-    rank_for,
-)
+from ...transforms._conditional import Conditional, most_couplings
 from .._history import Draws
 from .._probes import Probes
 from .._score import is_better, price
-from . import _design, _factor, _laplace, _sparsity
-from ._laplace import Crossed, Laplace, Structure
-from ._network import fit_network
+from . import _design, _laplace, _sparsity
+from ._interpolation import interpolate
+from ._laplace import Crossed, Structure
 from ._sparsity import Forest
 
 # A variable up to this size can have all its couplings, beside large crossed factors.
@@ -60,7 +54,7 @@ def find_conditional(
         points = _design.surround(probes, structure, parents, draws, num_points, rng)
         if len(points.log_marginal) < 3 * count + 4:
             return None
-    part = _interpolate(structure.forest, parents, points, rng)
+    part = interpolate(structure.forest, parents, points, rng)
     if is_astray:
         return Found(part, None)
 
@@ -72,8 +66,8 @@ def find_conditional(
     depths, reach = points.log_marginal.max() - heights, _design.reach(count)
     if depths.min() < -reach / 4:
         return None  # the points have missed where a chain already is
-    is_outside = np.isfinite(depths) & (depths > reach)
-    if not is_outside.any():
+    depths[~np.isfinite(depths)] = 0
+    if depths.max() <= reach:
         return Found(part, None)
     # The highest quarter of the points is about as wide as the posterior.
     typical = points.modes[parents].T[np.argsort(-points.log_marginal)]
@@ -87,16 +81,9 @@ def find_conditional(
         typical.std(axis=0),
     )
     starts = part.forward(u)[0]
-    return Found(
-        part,
-        Fresh(
-            {
-                int(chains[i]): starts[i]
-                for i in np.flatnonzero(is_outside[: len(chains)])
-            },
-            scale,
-        ),
-    )
+    # Near the edge of the points, a chain could be held there by the map's own error.
+    outside = np.flatnonzero(depths[: len(chains)] > reach / 2)
+    return Found(part, Fresh({int(chains[i]): starts[i] for i in outside}, scale))
 
 
 def _find_structure(
@@ -119,64 +106,3 @@ def _find_structure(
     above = np.minimum(np.arange(len(among)), count) - 1
     forest = Forest.of(np.concatenate([among[is_small], among[~is_small]]), above)
     return Structure(forest, scale, Crossed(groups, np.zeros((len(groups), count))))
-
-
-def _interpolate(
-    forest: Forest, parents: np.ndarray, points: Laplace, rng: np.random.Generator
-) -> Conditional:
-    """Every function that is fitted is in the units of its own member's deviation."""
-    members, levels, size = forest.members, forest.levels, len(points.modes)
-    modes, scales = points.modes[members], points.precisions**-0.5
-    roots = _factor.accumulate(forest, points.slopes, scales)
-
-    # Where a member is narrowest, its mean needs the most digits. So those points set the
-    # constant part of that mean, and what is left to fit vanishes with the deviation.
-    heights = points.log_marginal - points.log_marginal.max()
-    importance = np.exp(3 * heights / _design.reach(len(parents)))
-    weights = importance * points.precisions
-    weights /= weights.sum(axis=1, keepdims=True)
-    fixed, constants, means, couplings = [], np.zeros(len(members)), modes.copy(), []
-    for level, slopes, own_roots in zip(levels, points.slopes, roots, strict=True):
-        own = level[:, -1]
-        fixed.append(np.vecdot(slopes, weights[own, None])[..., None])
-        means[own] -= np.sum(fixed[-1] * modes[level[:, :-1]], axis=1)
-        constants[own] = np.vecdot(means[own], weights[own])
-        rest = own_roots[:, :-1] - _factor.combine(forest, level, fixed[-1], roots)
-        couplings.append((rest / scales[own, None]).reshape(-1, scales.shape[1]))
-    means = (means - constants[:, None]) / scales
-    carried = _factor.accumulate(forest, fixed, np.ones((len(members), 1)))
-
-    t = points.modes[parents].T
-    centre, unit = t.mean(axis=0), t.std(axis=0)
-    network = fit_network(
-        (t - centre) / unit,
-        np.vstack([np.log(scales), means, *couplings]).T,
-        importance,
-        min(NUM_UNITS, 6 + 6 * len(parents), len(t) // 3),
-        rank_for(size),
-        rng,
-    )
-
-    part = Conditional.identity(size, forest.num_links)
-    count, (num_units,), rank = len(parents), network.biases.shape, len(network.offsets)
-    part.parents[:count], part.centre[:count] = parents, centre
-    part.weights[:count, :num_units] = network.weights / unit[:, None]
-    part.biases[:num_units], part.offsets[:rank] = network.biases, network.offsets
-    part.mixing[:count, :rank] = network.mixing[:count] / unit[:, None]
-    part.mixing[MAX_PARENTS:][:count, :rank] = (
-        network.mixing[count : 2 * count] / unit[:, None] ** 2
-    )
-    part.mixing[-NUM_UNITS:][:num_units, :rank] = network.mixing[2 * count :]
-    links = 2 * size + np.arange(forest.num_links)
-    part.outputs[:rank, np.r_[members, size + members, links]] = network.outputs
-    part.rows[:] = members[
-        np.concatenate([np.repeat(x[:, -1], x.shape[1] - 1) for x in levels])
-    ]
-    part.columns[:] = members[
-        np.concatenate([level[:, :-1].ravel() for level in levels])
-    ]
-    part.carried[:] = np.concatenate([rows[:, :-1].ravel() for rows in carried])
-    for depth, (level, rows) in enumerate(zip(levels, carried, strict=True), 1):
-        part.origin[members[level[:, -1]]] = np.vecdot(rows[..., 0], constants[level])
-        part.depths[members[level[:, -1]]] = depth
-    return part

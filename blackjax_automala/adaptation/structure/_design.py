@@ -70,7 +70,8 @@ def explore(
         weights = np.minimum(weights, np.sort(weights)[-num_best])
         weights /= weights.sum()
         centre, root = weights @ t, _root(t - centre, weights)
-    return _extended(probes, structure, parents, _joined(rounds), rng)
+    each = (probes.spent - spent) / batch
+    return _extended(probes, structure, parents, _joined(rounds), each, rng)
 
 
 def _extended(
@@ -78,6 +79,7 @@ def _extended(
     structure: Structure,
     parents: np.ndarray,
     points: Laplace,
+    probes_each: float,
     rng: np.random.Generator,
 ) -> Laplace:
     """Follow each end of each axis outwards, until the marginal has fallen off."""
@@ -100,15 +102,14 @@ def _extended(
             best = np.argmax(np.where(is_outer, points.log_marginal, -np.inf))
             # The ridge in the other parents may go on, level off, or not be there at all.
             growth = _OUTWARDS * distances.max() / distances[best]
-            moves = np.outer([growth, 1, 0] if size > 1 else [growth], offsets[best])
+            moves = np.outer([growth, count > 0][:size], offsets[best])
             if count:  # a long tail needs points across it too
                 across = spread * rng.standard_normal((size - 1, size))
                 moves = np.vstack([moves, offsets[best] + across])
             moves[:, axis] = moves[0, axis]
             rays.append(np.tile(points.modes[:, best], (len(moves), 1)))
             rays[-1][:, parents] = top + moves
-        each = 2 * len(structure.forest.levels)
-        if not rays or not probes.can_spend(each * sum(map(len, rays))):
+        if not rays or not probes.can_spend(2 * probes_each * sum(map(len, rays))):
             break
         found = approximate(probes, structure, np.vstack(rays))
         points = _within_reach(_joined([points, found]), size)

@@ -192,15 +192,17 @@ def _newton(
     guesses = np.pad(
         structure.crossed.guess[..., None] * units, ((0, 0), (0, 1), (0, 0))
     )
-    solved = np.zeros_like(sides)
+    solved, residuals = np.zeros((2, *sides.shape))
     for k in range(count + 1):
-        solved[:, k] = _conjugate_gradients(
+        solved[:, k], residuals[:, k] = _conjugate_gradients(
             multiply, np.abs(diagonal), sides[:, k], guesses[:, k], count
         )
     structure.crossed.guess[:] = np.nan_to_num(
         solved[:, :-1, 0] / units[..., 0], posinf=0, neginf=0
     )
     products = np.einsum("mip,mjp->ijp", top[count:], solved, optimize=True)
+    # This leaves only the square of the solver's error, in a difference that is small.
+    products += np.einsum("mip,mjp->ijp", solved[:, :-1], residuals, optimize=True)
     rest = top[:count] - products[:, :-1]
     upper = Forest(members[:count], levels[:-1])
     factor = factorise(upper, [rest[k, None, : k + 1] for k in range(count)])
@@ -219,8 +221,8 @@ def _conjugate_gradients(
     sides: np.ndarray,
     guess: np.ndarray,
     first: int,
-) -> np.ndarray:
-    """Solve with the block of the precision from the member `first` on."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Solve with the precision's block from the member `first` on. Give the residual too."""
     result, residual = guess.copy(), sides.copy()
     if guess.any():
         residual -= multiply(np.pad(guess, ((first, 0), (0, 0))))[first:]
@@ -239,4 +241,4 @@ def _conjugate_gradients(
         new_size = np.sum(residual[:, some] * scaled, axis=0)
         direction[:, some] = scaled + new_size / size[some] * tried
         size[some] = new_size
-    return result
+    return result, residual
