@@ -12,7 +12,8 @@ from .._probes import Probes
 from ._laplace import Laplace, Structure, approximate
 
 _DEGREES = 6
-_ROUNDS_IF_EVEN, _MAX_ROUNDS = 4, 14
+# Rounds that still climb from a distant start do not count as level.
+_ROUNDS_IF_EVEN, _MAX_LEVEL_ROUNDS, _MAX_ROUNDS = 4, 12, 48
 _LEAST_EVENNESS = 0.5
 _MAX_EXTENSIONS, _OUTWARDS = 6, 1.5
 _OUTER = 0.7  # as a share of the way out; it leaves out the last extension but one
@@ -41,7 +42,7 @@ def explore(
         t.mean(axis=0),
         _root(t - t.mean(axis=0), np.full(len(t), 1 / len(t))) / power**0.5,
     )
-    rounds, laws, starts = [], [], positions
+    rounds, laws, tops, starts = [], [], [], positions
     for _ in range(_MAX_ROUNDS):
         laws.append((centre, root))
         radii = np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (batch, 1)))
@@ -62,7 +63,10 @@ def explore(
         weights = np.exp((logs := power * heights - proposal) - logs.max())
         # Even weights show that no region of any mass was thinly covered.
         is_even = weights.sum() ** 2 > _LEAST_EVENNESS * num_points * np.sum(weights**2)
-        if is_even or not probes.can_spend(2 * (probes.spent - spent)):
+        tops.append(heights.max())
+        num_level = np.sum(np.array(tops) > heights.max() - reach(size))
+        has_budget = probes.can_spend(2 * (probes.spent - spent))
+        if is_even or num_level == _MAX_LEVEL_ROUNDS or not has_budget:
             break
         # Until then a few points would rule, so the best share one weight. Their spread
         # about the old centre lets the next round reach further in their direction.
