@@ -66,8 +66,8 @@ def find_conditional(
     depths, reach = points.log_marginal.max() - heights, _design.reach(count)
     if depths.min() < -reach / 4:
         return None  # the points have missed where a chain already is
-    depths[~np.isfinite(depths)] = 0
-    if depths.max() <= reach:
+    # If the approximation fails at a chain, it cannot be trusted to move the chains.
+    if depths.max() <= reach or not np.isfinite(depths).all():
         return Found(part, None)
     # The highest quarter of the points is about as wide as the posterior.
     typical = points.modes[parents].T[np.argsort(-points.log_marginal)]
