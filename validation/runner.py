@@ -53,7 +53,8 @@ def _measure(
         return
     context = multiprocessing.get_context("spawn")
     os.environ.setdefault("XLA_FLAGS", _XLA_FLAGS)
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores
+    for threads in ("OPENBLAS_NUM_THREADS", "PJRT_NPROC"):  # BLAS's and XLA's
+        os.environ.setdefault(threads, "1")  # the workers fill the cores
     os.environ.setdefault("PYTHONWARNINGS", "ignore")
     size = jobs * _CELLS_PER_WORKER
     for first in range(0, len(missing), size):

@@ -20,22 +20,30 @@ def normals(*shape):
     return np.random.default_rng(0).normal(size=shape)
 
 
+def record_of(step_size, energy_range):
+    used = np.full((4, 16), step_size)
+    statistics = SimpleNamespace(
+        step_size=used,
+        energy_range=np.full(used.shape, energy_range),
+        rejection_reason=np.zeros(used.shape, int),
+        has=lambda reason: False,
+    )
+    rows = used[..., None]
+    return SimpleNamespace(statistics=statistics, table=rows, gradients=rows)
+
+
 @pytest.mark.parametrize("step_size", [1e-3, 0.2, 5.0])
 def test_step_size_finds_the_one_whose_energy_range_is_the_aim(step_size):
     """The leapfrog's error is a constant times the squared step; here 0.3 meets the aim."""
     for _ in range(15):
-        used, none = np.full((4, 16), step_size), np.zeros((4, 16), int)
-        statistics = SimpleNamespace(
-            step_size=used,
-            energy_range=_step_size.USUAL_ENERGY_RANGE * (used / 0.3) ** 2,
-            rejection_reason=none,
-            has=lambda reason: False,
-        )
-        record = SimpleNamespace(
-            statistics=statistics, table=used[..., None], gradients=used[..., None]
-        )
+        energy_range = _step_size.USUAL_ENERGY_RANGE * (step_size / 0.3) ** 2
+        record = record_of(step_size, energy_range)
         step_size = _step_size.learn_step_size(record, step_size, 0, None)
     assert step_size == pytest.approx(0.3, 1e-3)
+
+
+def test_chains_frozen_at_a_jump_leave_the_step_as_it_is():
+    assert _step_size.learn_step_size(record_of(2e-16, 1e-13), 0.4, 0, None) == 0.4
 
 
 def test_edge_of_the_support_does_not_shrink_the_step():

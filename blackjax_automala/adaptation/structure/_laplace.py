@@ -222,7 +222,7 @@ def _conjugate_gradients(
     guess: np.ndarray,
     first: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Solve with the precision's block from the member `first` on. Give the residual too."""
+    """The solution and its residual, for the precision's block from member `first` on."""
     result, residual = guess.copy(), sides.copy()
     if guess.any():
         residual -= multiply(np.pad(guess, ((first, 0), (0, 0))))[first:]

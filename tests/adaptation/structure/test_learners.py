@@ -3,15 +3,17 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import digamma
 
 from blackjax_automala.adaptation import _metric
 from blackjax_automala.adaptation._history import pulled
 from blackjax_automala.adaptation._score import MARGIN, score
-from blackjax_automala.adaptation.structure import _laplace, _sparsity
+from blackjax_automala.adaptation.structure import _design, _laplace, _sparsity
+from blackjax_automala.adaptation.structure._interpolation import interpolate
 from blackjax_automala.adaptation.structure._parents import choose_parents
 from blackjax_automala.adaptation.structure._search import improve
 from blackjax_automala.adaptation.structure._shrinkage import find_shrinkage
-from blackjax_automala.adaptation.structure._tails import find_tails
+from blackjax_automala.adaptation.structure._tails import find_tails, with_far_rows
 
 from ...helpers import standard_normal
 from ..known import draws_of, probes_of
@@ -53,6 +55,98 @@ def test_probes_find_the_links_of_a_walk_and_its_exact_marginal(length):
         probes, _laplace.Structure(forest, np.ones(1 + length)), x
     )
     np.testing.assert_allclose(found.log_marginal, -(x[:, 0] ** 2) / 2, atol=1e-3)
+
+
+def independent(size, first=1):
+    """The structure of coordinates that never meet, after `first` parents."""
+    forest = _sparsity.Forest.of(np.arange(first, size), np.full(size - first, -1))
+    return _laplace.Structure(forest, np.ones(size))
+
+
+def test_skewed_effect_is_centred_nearer_its_mean_than_its_mode():
+    """The log of a gamma variable of shape 2 has its mode at log(2)."""
+    probes = probes_of(lambda x: 2 * x[1] - jnp.exp(x[1]) - x[0] ** 2, [1, 1])
+    centre = _laplace.approximate(probes, independent(2), np.zeros((1, 2))).modes[1, 0]
+    assert abs(centre - digamma(2)) < abs(np.log(2) - digamma(2)) / 4
+
+
+def long_tail(x):
+    """A log scale, flat near zero; a parent that follows it and levels off; an effect."""
+    scale = jnp.exp(x[0])
+    return x[0] + standard_normal([scale, 10 * (x[1] - jnp.tanh(scale)), x[2]])
+
+
+def long_tails(count):
+    x = np.random.default_rng(0).normal(size=(count, 3))
+    x[:, 0] = np.log(np.abs(x[:, 0]))
+    x[:, 1] = np.tanh(np.exp(x[:, 0])) + x[:, 1] / 10
+    return x
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_design_follows_a_long_tail_whose_ridge_bends(seed):
+    rng, parents = np.random.default_rng(seed), np.arange(2)
+    x = (x := long_tails(100))[x[:, 0] > -1]
+    probes = probes_of(long_tail, [1, 1, 1])
+    points = _design.explore(probes, independent(3, 2), parents, x, 68, rng)
+    # One draw in 500 lies beyond.
+    assert np.sum(points.modes[0] < -6) >= 2
+
+
+def test_design_climbs_from_a_distant_start():
+    rng, probes = np.random.default_rng(0), probes_of(standard_normal, [3, 1])
+    x = 40 + 0.01 * rng.normal(size=(50, 4))
+    points = _design.explore(probes, independent(4, 3), np.arange(3), x, 102, rng)
+    assert points.log_marginal.max() > -1 and len(points.log_marginal) > 50
+
+
+def test_far_rows_come_from_a_long_tail_alone():
+    rng, probes = np.random.default_rng(0), probes_of(long_tail, [1, 1, 1])
+    x = (x := long_tails(400))[x[:, 0] > -2][:200]
+    draws, structure = draws_of(long_tail, x), independent(3, 2)
+    points = _design.explore(probes, structure, np.arange(2), x, 68, rng)
+    part = interpolate(structure.forest, np.arange(2), points, rng)
+    part.weights[:2, 0] = 1  # it now reads both parents, with no effect
+    rows = with_far_rows((part,), draws, probes).positions
+    assert len(rows) - len(x) == np.sum(rows[:, 0] < -3) > 0
+
+
+def test_only_the_links_that_matter_are_kept():
+    slopes = np.repeat([1, 1e-4], 20)
+
+    def logdensity(x):
+        return standard_normal([x[:2], x[2:] - slopes * x[1]])
+
+    forest = _sparsity.Forest.of(np.arange(1, 42), np.r_[-1, np.zeros(40, int)])
+    rng, structure = np.random.default_rng(0), _laplace.Structure(forest, np.ones(42))
+    probes, x = probes_of(logdensity, [1, 1, 40]), rng.normal(size=(20, 42))
+    points = _laplace.approximate(probes, structure, x)
+    part = interpolate(forest, np.arange(1), points, rng)
+    np.testing.assert_array_equal(part.rows, np.arange(2, 22))
+    np.testing.assert_allclose(part.carried, 1, 1e-6)
+
+
+def test_intercept_of_crossed_factors_has_its_exact_marginal_precision():
+    """It is a small difference of large terms, which a solver's error would swamp."""
+    rng = np.random.default_rng(0)
+    design = np.zeros((1500, 81))
+    design[:, 0] = 1
+    for first in (1, 41):
+        design[np.arange(1500), first + rng.integers(40, size=1500)] = 1
+    precision = design.T @ design + np.eye(81) / 10
+
+    def logdensity(x):
+        return -(x[1:] @ precision @ x[1:] + x[0] ** 2) / 2
+
+    forest = _sparsity.Forest.of(np.arange(1, 82), np.r_[-1, np.zeros(80, int)])
+    crossed = _laplace.Crossed(np.repeat([0, 1], 40), np.zeros((80, 1)))
+    structure = _laplace.Structure(forest, np.ones(82), crossed)
+    probes, x = probes_of(logdensity, [1, 1, 40, 40]), rng.normal(size=(2, 82))
+    exact = 1 / np.linalg.inv(precision)[0, 0]
+    _laplace.approximate(probes, structure, x)
+    crossed.guess[:] *= 1.002  # as left by a neighbouring point
+    found = _laplace.approximate(probes, structure, x)
+    np.testing.assert_allclose(found.precisions[0], exact, 0.01)
 
 
 def test_scale_is_the_parent_and_its_map_leaves_a_normal():
