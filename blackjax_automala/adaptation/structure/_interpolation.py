@@ -24,18 +24,18 @@ def interpolate(
     importance = np.exp(3 * heights / _design.reach(len(parents)))
     weights = importance * points.precisions
     weights /= weights.sum(axis=1, keepdims=True)
-    fixed, constants, means, couplings = [], np.zeros(len(members)), modes.copy(), []
+    fixed, constants, means, pieces = [], np.zeros(len(members)), modes.copy(), []
     for level, slopes, own_roots in zip(levels, points.slopes, roots, strict=True):
         own = level[:, -1]
         fixed.append(np.vecdot(slopes, weights[own, None])[..., None])
         means[own] -= np.sum(fixed[-1] * modes[level[:, :-1]], axis=1)
         constants[own] = np.vecdot(means[own], weights[own])
         rest = own_roots[:, :-1] - _factor.combine(forest, level, fixed[-1], roots)
-        couplings.append((rest / scales[own, None]).reshape(-1, scales.shape[1]))
+        pieces.append((rest / scales[own, None]).reshape(-1, scales.shape[1]))
     means = (means - constants[:, None]) / scales
     carried = _factor.accumulate(forest, fixed, np.ones((len(members), 1)))
 
-    couplings = np.vstack(couplings)
+    couplings = np.vstack(pieces)
     rows = np.concatenate([np.repeat(x[:, -1], x.shape[1] - 1) for x in levels])
     columns = np.concatenate([level[:, :-1].ravel() for level in levels])
     shares = np.concatenate([each[:, :-1].ravel() for each in carried])
