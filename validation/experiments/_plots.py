@@ -75,7 +75,7 @@ def ladder(
         ax.scatter([], [], 30, colour, label=label)
     ax.set_yticks(range(len(cases)), cases, fontsize=8)
     ax.set(xscale="log", ylim=(len(cases) - 0.5, -0.5))
-    ax.legend(fontsize=8, loc="upper right")
+    ax.legend(fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
 
 
 def scale_axis(ax: Axes, family: str) -> None:
