@@ -39,6 +39,10 @@ class Draws(NamedTuple):
         """A third of the rows, in short runs. A draw never changes sides."""
         return (self.steps // _FOLD_LENGTH + self.chains) % 3 == 2
 
+    def spreads(self) -> np.ndarray:
+        """Deviations that heavy tails do not inflate."""
+        return np.ptp(np.quantile(self.positions, [0.16, 0.84], axis=0), axis=0) / 2
+
     def where(self, chosen: np.ndarray | slice) -> "Draws":
         return Draws(*(field[chosen] for field in self))
 

@@ -16,7 +16,8 @@ _DEGREES = 6
 _ROUNDS_IF_EVEN, _MAX_LEVEL_ROUNDS, _MAX_ROUNDS = 4, 12, 48
 _LEAST_EVENNESS = 0.5
 _MAX_EXTENSIONS, _OUTWARDS = 6, 1.5
-_OUTER = 0.7  # as a share of the way out; it leaves out the last extension but one
+# A ray starts beyond this share of the way out, which only the latest extension has passed.
+_OUTER = 0.7
 _WIDENING = 2.0  # of the draws' spread, since they have seen little of the tails
 
 

@@ -27,7 +27,7 @@ def choose_parents(
     variables = probes.variables
     is_small = (variables.sizes <= _LONGEST_PARENT) | (variables.labels.max() == 0)
     # A coefficient between wide bounds is constrained too, but hardly moves.
-    is_wide = _spreads(draws) * len(misfit) ** 0.5 > _LEAST_RANGE
+    is_wide = draws.spreads() * len(misfit) ** 0.5 > _LEAST_RANGE
     is_declared = (
         variables.is_constrained & (variables.sizes <= _LONGEST_PARENT) & is_wide
     )
@@ -61,11 +61,6 @@ def choose_parents(
     return np.flatnonzero(is_parent)
 
 
-def _spreads(draws: Draws) -> np.ndarray:
-    """Deviations that a child's heavy tails do not inflate."""
-    return np.ptp(np.quantile(draws.positions, [0.16, 0.84], axis=0), axis=0) / 2
-
-
 def _effects(
     probes: Probes, draws: Draws, is_fixed: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
@@ -73,7 +68,7 @@ def _effects(
 
     A second difference of the gradient, along a random direction, shows all at once.
     """
-    spreads = _spreads(draws)
+    spreads = draws.spreads()
     widths = np.fmin(1 / np.abs(draws.gradients).mean(axis=0), spreads) * ~is_fixed
     x, gradients = draws.at_most(_NUM_POINTS)[:2]
     steps = _STEP * widths * rng.choice([-1, 1], x.shape)

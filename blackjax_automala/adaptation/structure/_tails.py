@@ -55,12 +55,12 @@ def with_far_rows(change: Change, draws: Draws, probes: Probes) -> Draws:
     if not parts or draws.is_held_out.all() or not draws.is_held_out.any():
         return draws
     mapped, found = pulled(parts, draws), [draws]
+    spreads = mapped.spreads()
     sides = mapped.where(mapped.is_held_out), mapped.where(~mapped.is_held_out)
     for parent, sign, own in product(parts[0].used_parents, (-1, 1), sides):
-        spread = np.ptp(np.quantile(mapped.positions[:, parent], [0.16, 0.84])) / 2
         start = own.where(np.argsort(sign * own.positions[:, parent])[-1:])
         u = np.tile(start.positions, (len(_DISTANCES), 1))
-        u[:, parent] += sign * spread * _DISTANCES
+        u[:, parent] += sign * spreads[parent] * _DISTANCES
         x, log_jacobian, _ = forward(parts, u)
         values, gradients = probes(x)
         is_near = values + log_jacobian > start.logdensities - _MAX_FALL
