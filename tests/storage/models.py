@@ -32,14 +32,38 @@ def two_modes(x):
     return jnp.logaddexp(left, np.log(3) + right)
 
 
-def run_funnel(num_samples, checkpoint=None):
+def heavy_tails(x):
+    """The arcsinh of each coordinate is standard normal."""
+    return jnp.sum(norm.logpdf(jnp.arcsinh(x)) - jnp.log1p(x**2) / 2)
+
+
+def cauchy(x):
+    return -jnp.sum(jnp.log1p(x**2))
+
+
+def own_scales(x):
+    """Each of 20 coefficients has a log scale of its own, which is standard normal."""
+    return jnp.sum(norm.logpdf(x["v"]) + norm.logpdf(x["z"], 0, jnp.exp(x["v"])))
+
+
+def run_funnel(num_samples, checkpoint=None, **options):
     start = {"v": 0.0, "z": np.zeros(3)}
-    return sample(KEY, funnel, start, num_samples, 2, checkpoint=checkpoint)
+    return sample(KEY, funnel, start, num_samples, 2, checkpoint=checkpoint, **options)
 
 
-def run_stan(num_samples, checkpoint=None):
+def run_stan(num_samples, checkpoint=None, **options):
     model = from_stan(STAN, {"y": [0.5, -1.0]})
-    return sample(KEY, model, None, num_samples, 2, checkpoint=checkpoint)
+    return sample(KEY, model, None, num_samples, 2, checkpoint=checkpoint, **options)
+
+
+def run_automala(num_samples, checkpoint=None, **options):
+    options |= {"algorithm": "automala", "thinning": 3, "checkpoint": checkpoint}
+    return sample(KEY, heavy_tails, np.zeros(2), num_samples, 2, **options)
+
+
+def run_tempered_funnel(num_samples, checkpoint=None):
+    start = {"v": 0.0, "z": np.zeros(3)}
+    return sample_tempered(KEY, funnel, start, num_samples, 2, checkpoint=checkpoint)
 
 
 def run_tempered(num_samples, checkpoint=None):

@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 from blackjax_automala import autohmc
 
@@ -18,13 +19,30 @@ from ..helpers import (
     short,
     z_score,
 )
-from .models import funnel, run_funnel, run_stan, run_tempered
+from . import models
+from .models import funnel
 
 pytestmark = short
 FORMATS = Path(__file__).parents[1] / "formats"
 # For each checkpoint format, the results of the same runs.
-RESULTS = {3: FORMATS / "results-a36e12b", 4: FORMATS / "results-0.3"}
-RUNS = {"funnel": run_funnel, "stan": run_stan, "tempered": run_tempered}
+RESULTS = {
+    "3": FORMATS / "results-a36e12b",
+    "4": FORMATS / "results-0.3",
+    "4-fd3791e": FORMATS / "results-fd3791e",
+}
+RUNS = {
+    "funnel": models.run_funnel,
+    "stan": models.run_stan,
+    "tempered": models.run_tempered,
+    "automala": models.run_automala,
+    "tempered_funnel": models.run_tempered_funnel,
+}
+SAMPLES = [
+    (version, name)
+    for version, folder in RESULTS.items()
+    for name in RUNS
+    if (folder / f"{name}.pickle").exists()
+]
 
 
 def unpickled(name, version):
@@ -32,7 +50,9 @@ def unpickled(name, version):
 
 
 def is_right(name, result):
-    if name == "funnel":
+    if name == "automala":
+        return has_moments(np.arcsinh(result.draws[..., 0]), 0, 1)
+    if name.endswith("funnel"):
         return has_moments(result.draws["v"], 0, 1.5**2)
     if name == "stan":
         return has_moments(np.log(result.draws["tau"]), 0, 1)
@@ -41,8 +61,7 @@ def is_right(name, result):
 
 
 @pytest.mark.parametrize("stage", ["warming", "finished"])
-@pytest.mark.parametrize("name", RUNS)
-@pytest.mark.parametrize("version", RESULTS)
+@pytest.mark.parametrize(("version", "name"), SAMPLES)
 def test_checkpoint_goes_on(tmp_path, version, name, stage):
     folder = shutil.copytree(
         FORMATS / f"checkpoint-{version}/{name}-{stage}", tmp_path / "copy"
@@ -55,8 +74,7 @@ def test_checkpoint_goes_on(tmp_path, version, name, stage):
     assert_trees_equal(RUNS[name](2000, folder).draws, result.draws)
 
 
-@pytest.mark.parametrize("name", RUNS)
-@pytest.mark.parametrize("version", RESULTS)
+@pytest.mark.parametrize(("version", "name"), SAMPLES)
 def test_pickled_result_prints_exports_and_pickles_again(version, name):
     result = unpickled(name, version)
     saved = np.load(FORMATS / f"checkpoint-{version}/{name}-finished/draws-000000.npz")
@@ -81,3 +99,29 @@ def test_saved_parameters_keep_their_change_of_variables(version):
     assert has_moments(states.position["v"], 0, 1.5**2)
     # Without the map, these steps would be halved again and again in the neck.
     assert info.num_gradient_evals.mean() < 2
+
+
+@pytest.mark.parametrize("name", ["funnel", "stan", "automala", "tempered_funnel"])
+def test_pickled_result_serves_as_a_warm_start(name):
+    run = RUNS[name.removeprefix("tempered_")]
+    assert is_right(name, run(2000, warm_start=unpickled(name, "4-fd3791e")))
+
+
+@pytest.mark.parametrize(
+    ("kind", "density", "start", "uniform"),
+    [
+        ("tails", models.cauchy, np.zeros(2), lambda x: np.arctan(x[:, 0]) / np.pi),
+        (
+            "shrinkage",
+            models.own_scales,
+            {"v": np.zeros(20), "z": np.zeros(20)},
+            lambda x: ndtr(x["z"][:, 0] / np.exp(x["v"][:, 0])) - 0.5,
+        ),
+    ],
+)
+def test_saved_parameters_of_each_kind_of_transform(kind, density, start, uniform):
+    parameters = dict(np.load(RESULTS["4-fd3791e"] / f"parameters-{kind}.npz"))
+    algorithm = autohmc(density, **parameters)
+    states, info = run_chain(algorithm, algorithm.init(start), 3000)
+    assert has_moments(uniform(states.position), 0, 1 / 12)
+    assert info.num_gradient_evals.mean() < 2 * parameters["num_integration_steps"]
