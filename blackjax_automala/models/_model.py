@@ -44,6 +44,21 @@ class Adapter:
         """The model as it stands now. `seed` is for any randomness in its definition."""
         return model
 
+    def identity(self) -> str | None:
+        """A digest of the model's whole text and all its data, the same in every process.
+
+        A model that JAX traces has none, and is known by its computation and data.
+        """
+        return None
+
+    def variable_order(self) -> list[str] | None:
+        """The names of the draws, in the order in which the model declares them."""
+        return None
+
+    def with_constants(self, model: "Model") -> "Model":
+        """The model with every normalising constant in its log density."""
+        return model
+
     def constrained(self, position: PyTree) -> PyTree:
         """Mark the coordinates that stand for a constrained value, if that is known."""
         return None
