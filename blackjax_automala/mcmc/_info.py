@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from jax import Array
 
+from .._finding import kind_of
+
 
 class RejectionReason(IntEnum):
     """Values of `info.rejection_reason`. The last that applies is reported."""
@@ -75,3 +77,8 @@ class AutoMALAInfo(NamedTuple):
 
 class SamplingWarning(UserWarning):
     """The draws may not represent the posterior."""
+
+    @property
+    def kind(self) -> str:
+        """The kind of fault, such as "low_ess", as on each of `result.warnings`."""
+        return kind_of(self.args[0] if self.args else None)

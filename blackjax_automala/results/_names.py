@@ -1,6 +1,7 @@
 """Names for the leaves of a pytree of draws, and for their elements."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -26,7 +27,7 @@ class Naming(NamedTuple):
         return element_name(name, leaf.shape[2:], int(flat_index), self.is_one_based)
 
     def coordinates(self, indices: Sequence[int] | np.ndarray) -> list[str]:
-        leaves = list(named_leaves(self.layout.shapes).items())
+        leaves = list(flattened_leaves(self.layout.shapes).items())
         starts = np.cumsum([0, *(leaf.size for _, leaf in leaves)])
         names = []
         for index, at in zip(
@@ -45,6 +46,13 @@ class Naming(NamedTuple):
 
 
 def named_leaves(draws: PyTree) -> dict[str, np.ndarray]:
+    """As `flattened_leaves`, but a dict keeps its own order where JAX would sort it."""
+    paths = (path for path, _ in jax.tree.leaves_with_path(draws))
+    by_path = dict(zip(paths, flattened_leaves(draws).items(), strict=True))
+    return dict(by_path[path] for path in _declared_paths(draws))
+
+
+def flattened_leaves(draws: PyTree) -> dict[str, np.ndarray]:
     """Join paths with dots. Names are unique and legal in netCDF; a bare array is x."""
     named: dict[str, np.ndarray] = {}
     for path, leaf in jax.tree.leaves_with_path(draws):
@@ -80,8 +88,21 @@ def as_elements(leaf: np.ndarray) -> np.ndarray:
 
 def describe(tree: PyTree) -> dict[str, str]:
     """Give the type and shape of each leaf, in a form that JSON can hold."""
-    named = named_leaves(tree).items()
+    named = flattened_leaves(tree).items()
     return {name: f"{leaf.dtype.name}{list(leaf.shape)}" for name, leaf in named}
+
+
+def _declared_paths(tree: PyTree, prefix: tuple = ()) -> Iterator[tuple]:
+    def is_dict(node: PyTree) -> bool:
+        return type(node) in (dict, defaultdict)
+
+    for path, node in jax.tree.leaves_with_path(tree, is_leaf=is_dict):
+        if not is_dict(node):
+            yield prefix + path
+            continue
+        for key, child in node.items():
+            step = jax.tree_util.DictKey(key)
+            yield from _declared_paths(child, (*prefix, *path, step))
 
 
 def _joined(path: tuple) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from .._arrays import PyTree
+from .._finding import Finding, Kind
 from ._diagnostics import MIN_DRAWS, diagnose
 from ._names import Naming, as_elements, listed
 
@@ -62,7 +63,8 @@ def find_problems(
         draws | {"the log density": statistics["logdensity"]} if is_partial else draws
     )
     if length < MIN_DRAWS:
-        problems.append(f"{length} draws are too few to check. Raise num_samples.")
+        cause = f"{length} draws are too few to check."
+        problems.append(Finding(Kind.TOO_FEW_DRAWS, cause, "Raise {num_samples}."))
     elif elements := list(_examine(examined, naming)):
         suspect = min(elements, key=lambda element: element.ess).name
         num_elements = sum(leaf[0, 0].size for leaf in draws.values())
@@ -111,18 +113,22 @@ def _mixing_problems(
     limit = 1 + 0.01 * chdtri(degrees, _FALSE_ALARM_RATE / num_elements) / degrees
     by_rhat = sorted(elements, key=lambda element: -element.rhat)
     if high := [f"{e.name} ({e.rhat:.3f})" for e in by_rhat if e.rhat > limit]:
-        yield (
-            f"R-hat is high for {listed(high)}: the chains disagree. Raise num_warmup "
-            "and num_samples. If it persists, look for separated modes, which "
-            "sample_tempered can cross."
+        yield Finding(
+            Kind.HIGH_RHAT,
+            f"R-hat is high for {listed(high)}: the chains disagree.",
+            "Raise {num_warmup} "
+            "and {num_samples}. If it persists, look for separated modes, which "
+            "{tempering} can cross.",
         )
     needed = _needed_ess(num_chains)
     by_ess = sorted(elements, key=lambda element: element.ess)
     if low := [f"{e.name} ({e.ess:.0f})" for e in by_ess if e.ess < needed]:
-        yield (
-            f"The effective sample size (ESS) is below {needed} for {listed(low)}. Raise "
-            f"num_samples or thinning about {np.ceil(2 * needed / by_ess[0].ess):.0f} "
-            "times, or reparameterise."
+        yield Finding(
+            Kind.LOW_ESS,
+            f"The effective sample size (ESS) is below {needed} for {listed(low)}.",
+            "Raise {num_samples} or {thinning} "
+            f"about {np.ceil(2 * needed / by_ess[0].ess):.0f} "
+            "times, or reparameterise.",
         )
 
 
