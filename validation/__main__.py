@@ -7,6 +7,9 @@ from pathlib import Path
 
 from . import cells, report, results, runner
 from .experiments import EXPERIMENTS, PROFILES, QUICK, Experiment, Findings, Profile
+from .measurements.stan_peers import PEERS
+
+_SAMPLERS = (cells.OURS, *PEERS, "pymc", "numpyro", "smc", "nested", "none")
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -16,7 +19,7 @@ def main(argv: list[str] | None = None) -> int:
         for experiment in EXPERIMENTS.values():
             print(f"{experiment.name:16} {experiment.kind:6} {experiment.title}")
         return 0
-    profile = Profile(options.profile, options.sampler)
+    profile = Profile(options.profile, options.sampler, options.keys)
     try:
         if options.show:
             document = results.load(options.show)
@@ -32,7 +35,9 @@ def main(argv: list[str] | None = None) -> int:
     wanted = list(dict.fromkeys(c for e in chosen for c in e.cells(profile).values()))
     index, count = options.shard or (1, 1)
     share = wanted[index - 1 :: count]
-    records = runner.run_cells(share, origin, folder / "cells", options.jobs)
+    records = runner.run_cells(
+        share, origin, folder / "cells", options.jobs, options.only
+    )
     if options.shard:
         print("Once all shards have ended, run without --shard for the report.")
         return int(any(record["status"] == "failed" for record in records.values()))
@@ -97,6 +102,18 @@ def _natural(text: str) -> int:
     return int(text)
 
 
+def _positive(text: str) -> int:
+    if _natural(text) == 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not at least 1")
+    return int(text)
+
+
+def _samplers(text: str) -> list[str]:
+    if unknown := set(text.split(",")) - set(_SAMPLERS):
+        raise argparse.ArgumentTypeError(f"{sorted(unknown)} is not among {_SAMPLERS}")
+    return text.split(",")
+
+
 def _sampler(text: str) -> str:
     if ":" not in text:
         raise argparse.ArgumentTypeError(f"{text!r} is not module:factory")
@@ -120,6 +137,13 @@ def _build_parser() -> argparse.ArgumentParser:
         help="check your own kernel",
     )
     add("--shard", type=_shard, metavar="I/N", help="run every Nth cell, from the Ith")
+    add(
+        "--only",
+        type=_samplers,
+        metavar="NAMES",
+        help=f"measure only these, of {','.join(_SAMPLERS)}; read the others if saved",
+    )
+    add("--keys", type=_positive, help="runs of `sample` on each model")
     add("--seed", type=_natural, default=0)
     add(
         "--jobs",

@@ -35,6 +35,7 @@ from .samplers import load_factory
 from .targets.data import Unavailable
 
 FORMAT_VERSION = 1
+OURS = "ours"
 _MEASUREMENTS: dict[str, Any] = {
     "by_length": chains.by_length,
     "by_budget": chains.by_budget,
@@ -75,7 +76,12 @@ _PEER_SOURCES = {
     "nested": (_EVIDENCE, ("numpy", "dynesty")),
     "stan_peer": (_RULER, ("stanli", "nutpie", "arviz")),
     "library_peer": (
-        (*_RULER, "measurements/library_peers.py", "targets/library_models.py"),
+        (
+            *_RULER,
+            "measurements/library_peers.py",
+            "targets/library_models.py",
+            "targets/gallery_models.py",
+        ),
         ("pymc", "bambi", "numpyro", "nutpie", "jax", "arviz"),
     ),
 }
@@ -84,6 +90,13 @@ _PEER_SOURCES = {
 class Cell(NamedTuple):
     measurement: str
     settings: str  # canonical JSON, so that equal cells of two experiments run once
+
+    @property
+    def sampler(self) -> str:
+        """A peer's name, and `ours` for every cell that runs our code."""
+        if self.measurement not in _PEER_SOURCES:
+            return OURS
+        return json.loads(self.settings).get("sampler", self.measurement)
 
     @property
     def label(self) -> str:

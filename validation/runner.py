@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
@@ -26,12 +26,24 @@ _XLA_FLAGS = (
 
 
 def run_cells(
-    wanted: list[Cell], origin: dict[str, Any], folder: Path, jobs: int
+    wanted: list[Cell],
+    origin: dict[str, Any],
+    folder: Path,
+    jobs: int,
+    samplers: Collection[str] | None = None,
 ) -> dict[Cell, Record]:
+    """If `samplers` are given, the others' cells are read if saved, and else skipped."""
     saved = {cell: cells.load(cell, origin, folder) for cell in wanted}
     records = {cell: record for cell, record in saved.items() if record is not None}
     missing = [cell for cell in saved if cell not in records]
     _say(f"{len(saved)} cells, {len(records)} saved earlier by this code and seed")
+    if samplers is not None:
+        for cell in missing:
+            if cell.sampler not in samplers:
+                reason = f"Some runs are not saved. Add {cell.sampler} to --only."
+                skipped = cells.new_record(cell, origin, "skipped")
+                records[cell] = skipped | {"reason": reason}
+        missing = [cell for cell in missing if cell not in records]
     began = time.monotonic()
     for cell, record in _measure(missing, origin, folder, jobs):
         records[cell] = record

@@ -28,6 +28,7 @@ MET, MISSED = "met", "missed"
 class Profile(NamedTuple):
     name: str
     user_sampler: str | None = None
+    keys: int | None = None  # of `sample` on each model; None for the experiment's own
 
     def pick(self, quick: T, standard: T, paper: T) -> T:
         return (quick, standard, paper)[PROFILES.index(self.name)]

@@ -1,9 +1,11 @@
-"""`sample` against Stan, nutpie, PyMC and NumPyro on real models, by the user's clock."""
+"""`sample` against Stan, nutpie, PyMC and NumPyro on real models, by the strict ESS."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from ..cells import cell
 from ..measurements.library_peers import PEERS_OF
@@ -11,8 +13,9 @@ from ..measurements.our_runs import STAGES
 from ..measurements.stan_peers import PEERS
 from ..metrics.errors import quantile_errors, z_limit
 from ..targets.corpus import CORPUS
+from ..targets.gallery_models import GALLERY_MODELS
 from ..targets.library_models import LIBRARY_MODELS, library_of
-from ..targets.programs import LARGE, WIDE
+from ..targets.programs import LARGE, SLOW, WIDE
 from ._base import (
     Cells,
     Experiment,
@@ -29,14 +32,30 @@ from ._base import (
 from ._plots import ladder, panels
 
 OURS, BEST = "autohmc", "the best peer on each"
-_MEASURES = (
-    "times fewer gradients",
-    "times the ESS a second",
-    "its call's time over ours",
-)
-# The goals for each measure, against each peer.
-Goals = dict[tuple[str, int], float]
-Runs = dict[str, dict[str, Result]]  # by sampler, and then by model
+_KEYS = 3
+_CONVERGED_ESS, _CONVERGED_RHAT = 400, 1.01
+# Below this, an estimate of the ESS is too noisy to divide by.
+_COMPARABLE_ESS = 100
+# For each measure, a run's merit. More is better.
+_MERITS: dict[str, Callable[[Result], float]] = {
+    "its gradients over ours": lambda run: run["strict_ess"] / run["gradients"],
+    "our strict ESS a second over its": lambda run: run["strict_ess"] / run["seconds"],
+    "the same by the bulk ESS": lambda run: run["ess"] / run["seconds"],
+    "its call's time over ours": lambda run: 1 / run["seconds"],
+}
+GRADIENTS, RATE, BULK_RATE, CALL = _MERITS
+# By sampler, and then by model. We have a run for each key, and a peer has one.
+Runs = dict[str, dict[str, list[Result]]]
+
+
+class Goal(NamedTuple):
+    """The least ratio to a peer, as a geometric mean and on each of `models`."""
+
+    peer: str
+    measure: str
+    mean: float
+    least: float = 0
+    models: Sequence[str] | None = None
 
 
 def _among(*endings: str) -> list[str]:
@@ -57,15 +76,20 @@ _DEVELOPMENT = _HANDFUL + _among(
 
 
 def _stan_cells(
-    names: Sequence[str], profile: Profile, peers: Sequence[str] = tuple(PEERS)
+    names: Sequence[str],
+    profile: Profile,
+    peers: Sequence[str] = tuple(PEERS),
+    keys: int = _KEYS,
 ) -> Cells:
     cells: Cells = {}
-    for name in names:
-        cells[name, OURS] = cell("ours_on_program", target=name, cap=_cap(name, OURS))
-        for peer in peers:
-            cells[name, peer] = cell(
-                "stan_peer", target=name, sampler=peer, cap=_cap(name, peer)
-            )
+    for key in range(profile.keys or keys):
+        for name in names:
+            settings = {"target": name, "cap": _cap(name, OURS), "key": key}
+            cells[name, OURS, key] = cell("ours_on_program", **settings)
+    for peer in peers:
+        for name in names:
+            settings = {"target": name, "cap": _cap(name, peer), "sampler": peer}
+            cells[name, peer, 0] = cell("stan_peer", **settings)
     return cells
 
 
@@ -73,227 +97,311 @@ def _cap(name: str, sampler: str) -> int:
     """In CPU seconds."""
     if name == "brms/insteval" and sampler != "nutpie_low_rank":
         return 1500
-    return 150 if name in LARGE else 45
+    return 150 if name in LARGE + SLOW else 45
 
 
 def _corpus_cells(profile: Profile) -> Cells:
-    return _stan_cells(profile.pick([CORPUS[0], CORPUS[16]], CORPUS, CORPUS), profile)
+    if profile.name == "quick":
+        return _stan_cells([CORPUS[0], CORPUS[16]], profile, keys=1)
+    return _stan_cells(CORPUS, profile)
 
 
 def _library_cells(profile: Profile) -> Cells:
     cells: Cells = {}
+    for key in range(profile.keys or _KEYS):
+        for name in LIBRARY_MODELS:
+            cells[name, OURS, key] = cell(
+                "ours_on_library", target=name, cap=150, key=key
+            )
     for name in LIBRARY_MODELS:
-        cells[name, OURS] = cell("ours_on_library", target=name, cap=150)
         for peer in PEERS_OF[library_of(name)]:
-            cells[name, peer] = cell("library_peer", target=name, sampler=peer, cap=150)
+            cells[name, peer, 0] = cell(
+                "library_peer", target=name, sampler=peer, cap=150
+            )
     return cells
 
 
 def has_converged(run: Result) -> bool:
-    return run["status"] == "finished" and run["ess"] >= 400 and run["rhat"] <= 1.01
-
-
-def _merits(run: Result) -> np.ndarray:
-    """One for each measure; more is better."""
-    return np.array(
-        [run["ess"] / run["gradients"], run["ess"] / run["seconds"], 1 / run["seconds"]]
+    return (
+        run["status"] == "finished"
+        and run["strict_ess"] >= _CONVERGED_ESS
+        and run["rhat"] <= _CONVERGED_RHAT
     )
 
 
-def ratios(runs: Runs, other: str) -> dict[str, np.ndarray]:
-    """Where both converged. The best peer is chosen anew for each measure."""
+def _merits(runs: Sequence[Result]) -> np.ndarray | None:
+    """Geometric means over the runs whose strict ESS can be compared, if there are any."""
+    merits = [
+        [merit(run) for merit in _MERITS.values()]
+        for run in runs
+        if run["status"] == "finished" and run["strict_ess"] >= _COMPARABLE_ESS
+    ]
+    return np.exp(np.mean(np.log(merits), axis=0)) if merits else None
+
+
+def ratios(runs: Runs, other: str) -> dict[str, dict[str, float]]:
+    """By model and measure, wherever both sides reach a strict ESS of 100.
+
+    The best peer is chosen anew for each model and measure.
+    """
     peers = [name for name in runs if name != OURS] if other == BEST else [other]
     found = {}
-    for model, ours in runs[OURS].items():
-        theirs = [runs[peer][model] for peer in peers if model in runs.get(peer, {})]
-        if has_converged(ours) and (theirs := list(filter(has_converged, theirs))):
-            found[model] = _merits(ours) / np.max(list(map(_merits, theirs)), axis=0)
+    for model, our_runs in runs[OURS].items():
+        ours = _merits(our_runs)
+        every = (_merits(runs.get(peer, {}).get(model, [])) for peer in peers)
+        theirs = [merits for merits in every if merits is not None]
+        if ours is not None and theirs:
+            quotients = ours / np.max(theirs, axis=0)
+            found[model] = dict(zip(_MERITS, quotients.tolist(), strict=True))
     return found
 
 
 def agreement(runs: Runs, title: str) -> list[Verdict]:
     """A run of ours that gave no warning must agree with a converged Stan or its like."""
-    errors = {
-        model: quantile_errors(ours["quantiles"], runs[peer][model]["quantiles"])
-        for model, ours in runs[OURS].items()
-        for peer in ("stan", "pymc", "numpyro")
-        if has_converged(ours) and not len(ours["warnings"])
-        if model in runs.get(peer, {}) and has_converged(runs[peer][model])
-    }
-    known = {
-        model: run["errors"]
-        for model, run in runs[OURS].items()
-        if has_converged(run) and len(run["errors"])
-    }
-    verdicts = []
-    for claim, found in (
-        ("quantiles agree with NUTS's", errors),
-        ("means match the references", known),
-    ):
-        if found:
-            worst, limit = (
-                max(found, key=lambda name: max(found[name])),
-                z_limit(sum(map(len, found.values()))),
-            )
-            evidence = (
-                f"{len(found)} models; largest error {max(found[worst]):.1f} on "
-                f"{_short(worst)}, limit {limit:.1f}"
-            )
-            verdicts.append(
-                check(f"{title}: {claim}", max(found[worst]) < limit, evidence)
-            )
-    return verdicts
-
-
-def _goals(runs: Runs, title: str, goals: Goals) -> list[Verdict]:
-    wanted = {
-        model
-        for each in runs.values()
-        for model, run in each.items()
-        if has_converged(run)
-    }
-    missed = [
-        _short(name)
-        for name, run in runs[OURS].items()
-        if name in wanted and not has_converged(run)
-    ]
-    verdicts = [
-        goal(
-            f"{title}: converges wherever a peer does",
-            not missed,
-            f"missed: {', '.join(missed) or 'none'}",
-        )
-    ]
-    for (other, measure), needed in goals.items():
-        if found := [each[measure] for each in ratios(runs, other).values()]:
-            statement = (
-                f"{title}, against {other}: {_MEASURES[measure]} is {needed:g} or more"
-            )
-            verdicts.append(
-                goal(
-                    statement,
-                    (mean := geometric_mean(found)) >= needed,
-                    f"{mean:.2f} over {len(found)} models",
-                )
-            )
-    return verdicts
-
-
-def _tables(runs: Runs) -> list[Table]:
-    summary = []
-    for other in [*runs, BEST]:
-        found = [] if other == OURS else list(ratios(runs, other).values())
-        means: list = list(map(geometric_mean, np.transpose(found))) or [None] * 3
-        count = sum(map(has_converged, runs[other].values())) if other in runs else None
-        summary.append([other, count, len(found) or None, *means])
-
-    def entry(run: Result | None) -> str:
-        if run is None or run["status"] != "finished":
-            return "" if run is None else run["status"]
-        cost = run["gradients"] / run["ess"]
-        mark = "" if has_converged(run) else " *"
-        return f"{cost:,.{int(cost < 10)}f}{mark} in {run['seconds']:.1f} s"
-
-    rows = [
-        [_short(name), *(entry(each.get(name)) for each in runs.values())]
-        for name in runs[OURS]
-    ]
-    splits = [
-        [_short(name), *map(run["split"].get, STAGES)]
-        for name, run in runs[OURS].items()
-        if "split" in run
-    ]
-    fields = "gradients", "ess", "rhat", "seconds", "slowest"
-    every = [
-        [
-            _short(name),
-            sampler,
-            *map(run.get, fields),
-            run["ess"] / run["seconds"],
-            has_converged(run),
+    errors: dict[str, list[float]] = {}
+    known: dict[str, list[float]] = {}
+    for model, our_runs in runs[OURS].items():
+        nuts = [
+            run
+            for peer in ("stan", "pymc", "numpyro")
+            for run in runs.get(peer, {}).get(model, [])
+            if has_converged(run)
         ]
-        for name in runs[OURS]
-        for sampler, each in runs.items()
-        if (run := each.get(name, {})).get("status") == "finished"
-    ]
+        for ours in filter(has_converged, our_runs):
+            if len(ours["errors"]):
+                known.setdefault(model, []).extend(ours["errors"])
+            if nuts and not len(ours["warnings"]):
+                found = quantile_errors(ours["quantiles"], nuts[0]["quantiles"])
+                errors.setdefault(model, []).extend(found)
+    claims = {
+        "quantiles agree with NUTS's": errors,
+        "means match the references": known,
+    }
     return [
-        Table(
-            "Geometric means where both converged",
-            ["sampler", "converged", "compared", *_MEASURES],
-            summary,
-        ),
-        Table(
-            "Gradients an effective draw, and the call's CPU time; * did not converge",
-            ["model", *runs],
-            rows,
-        ),
-        Table("Our CPU seconds by stage", ["model", *STAGES], splits),
-        Table(
-            "Every run",
-            ["model", "sampler", *fields, "ESS a second", "converged"],
-            every,
-        ),
+        _within_error(f"{title}: {claim}", by_model)
+        for claim, by_model in claims.items()
+        if by_model
     ]
 
 
-def _analyse(title: str, goals: Goals, results: Results) -> Findings:
-    runs: Runs = {OURS: {}}
-    for (model, sampler), run in results.items():
-        runs.setdefault(sampler, {})[model] = run
+def _within_error(statement: str, errors: dict[str, list[float]]) -> Verdict:
+    worst = max(errors, key=lambda model: max(errors[model]))
+    limit = z_limit(sum(map(len, errors.values())))
+    evidence = (
+        f"{len(errors)} models; largest error {max(errors[worst]):.1f} on "
+        f"{_short(worst)}, limit {limit:.1f}"
+    )
+    return check(statement, max(errors[worst]) < limit, evidence)
+
+
+def _no_call_fails(runs: Runs, title: str) -> Verdict:
     crashes = [
-        f"{_short(name)}: {run['reason']}"
-        for name, run in runs[OURS].items()
+        f"{_short(model)}: {run['reason']}"
+        for model, our_runs in runs[OURS].items()
+        for run in our_runs
         if run["status"] == "crashed"
     ]
-    verdicts = [
-        check(
-            f"{title}: no call fails",
-            not crashes,
-            "; ".join(crashes) or f"{len(runs[OURS])} models",
-        )
+    evidence = "; ".join(crashes) or f"{len(runs[OURS])} models"
+    return check(f"{title}: no call fails", not crashes, evidence)
+
+
+def _converges_where_a_peer_does(runs: Runs, title: str) -> Verdict:
+    solved = {
+        model
+        for sampler, by_model in runs.items()
+        for model, each in by_model.items()
+        if sampler != OURS and any(map(has_converged, each))
+    }
+    missed = [
+        f"{_short(model)} ({_share_converged(each)})"
+        for model, each in runs[OURS].items()
+        if model in solved and not all(map(has_converged, each))
     ]
+    evidence = f"missed: {', '.join(missed) or 'none'}"
+    return goal(f"{title}: converges wherever a peer does", not missed, evidence)
+
+
+def _judge(runs: Runs, title: str, wanted: Goal) -> list[Verdict]:
+    found = {
+        model: each[wanted.measure]
+        for model, each in ratios(runs, wanted.peer).items()
+        if wanted.models is None or model in wanted.models
+    }
+    if not found:
+        return []
+    mean, worst = (
+        geometric_mean(list(found.values())),
+        min(found, key=found.__getitem__),
+    )
+    statement = f"{title}, against {wanted.peer}: {wanted.measure} is {wanted.mean:g}"
+    statement += f", and {wanted.least:g} on each" if wanted.least else ""
+    evidence = (
+        f"{mean:.2f} over {len(found)} models; {found[worst]:.2f} on {_short(worst)}"
+    )
+    holds = mean >= wanted.mean and found[worst] >= wanted.least
+    return [goal(statement, holds, evidence)]
+
+
+def _share_converged(runs: Sequence[Result]) -> str:
+    return f"{sum(map(has_converged, runs))} of {len(runs)}"
+
+
+def _finished(runs: Sequence[Result]) -> list[Result]:
+    return [run for run in runs if run["status"] == "finished"]
+
+
+def _summary_table(runs: Runs) -> Table:
+    rows = []
+    for other in [*runs, BEST]:
+        every = [run for each in runs.get(other, {}).values() for run in each]
+        found = [] if other == OURS else list(ratios(runs, other).values())
+        means = [
+            geometric_mean([each[measure] for each in found]) if found else None
+            for measure in _MERITS
+        ]
+        converged = _share_converged(every) if every else None
+        rows.append([other, converged, len(found) or None, *means])
+    return Table(
+        "Geometric means where both sides reach a strict ESS of 100",
+        ["sampler", "runs that converge", "models compared", *_MERITS],
+        rows,
+    )
+
+
+def _entry(runs: Sequence[Result]) -> str:
+    """Geometric means over the keys, with a star for each that did not converge."""
+    if not (finished := _finished(runs)):
+        return runs[0]["status"] if runs else ""
+    strict, bulk = (
+        geometric_mean([run["gradients"] / run[ess] for run in finished])
+        for ess in ("strict_ess", "ess")
+    )
+    seconds = geometric_mean([run["seconds"] for run in finished])
+    stars = "*" * sum(not has_converged(run) for run in runs)
+    return f"{_cost(strict)} ({_cost(bulk)}) in {seconds:.1f} s {stars}".strip()
+
+
+def _cost(gradients: float) -> str:
+    return f"{gradients:,.{int(gradients < 10)}f}"
+
+
+def _model_table(runs: Runs) -> Table:
+    against_best = ratios(runs, BEST)
+    rows = [
+        [
+            _short(model),
+            *(_entry(by_model.get(model, [])) for by_model in runs.values()),
+            against_best.get(model, {}).get(RATE),
+        ]
+        for model in runs[OURS]
+    ]
+    return Table(
+        "Gradients for each strict (and bulk) effective draw, and the call's CPU time; "
+        "a star for each run that did not converge",
+        ["model", *runs, "our strict ESS a second over the best peer's"],
+        rows,
+    )
+
+
+def _stage_table(runs: Runs) -> Table:
+    rows = [
+        [_short(model), *map(run["split"].get, STAGES)]
+        for model, each in runs[OURS].items()
+        for run in each
+        if "split" in run
+    ]
+    return Table(
+        "Our CPU seconds by stage, for the first key", ["model", *STAGES], rows
+    )
+
+
+def _run_table(runs: Runs) -> Table:
+    fields = "gradients", "strict_ess", "ess", "rhat", "seconds", "strict_slowest"
+    columns = ["gradients", "strict ESS", "bulk ESS", "R-hat", "seconds", "slowest"]
+    rows = [
+        [_short(model), sampler, *map(run.get, fields), has_converged(run)]
+        for model in runs[OURS]
+        for sampler, by_model in runs.items()
+        for run in _finished(by_model.get(model, []))
+    ]
+    return Table("Every run", ["model", "sampler", *columns, "converged"], rows)
+
+
+def _figure(runs: Runs) -> Figure:
+    def mark(each: Sequence[Result]) -> tuple[float, bool]:
+        rates = list(map(_MERITS[RATE], _finished(each)))
+        return geometric_mean(rates) if rates else np.nan, all(map(has_converged, each))
+
     figure, (ax,) = panels(1, 1, width=8.5, height=1.5 + 0.2 * len(runs[OURS]))
     series = {
-        sampler: [
-            (run["ess"] / run["seconds"], has_converged(run))
-            if "ess" in (run := each.get(name, {}))
-            else (np.nan, True)
-            for name in runs[OURS]
-        ]
-        for sampler, each in runs.items()
+        sampler: [mark(by_model.get(model, [])) for model in runs[OURS]]
+        for sampler, by_model in runs.items()
     }
-    ladder(ax, [_short(name)[:42] for name in runs[OURS]], series)
-    ax.set_xlabel("effective draws a CPU second (hollow: not converged)")
-    return Findings(
-        [*verdicts, *agreement(runs, title), *_goals(runs, title, goals)],
-        _tables(runs),
-        figure,
-    )
+    ladder(ax, [_short(model)[:42] for model in runs[OURS]], series)
+    ax.set_xlabel("strict effective draws a CPU second (hollow: not always converged)")
+    return figure
+
+
+def _analyse(title: str, goals: Sequence[Goal], results: Results) -> Findings:
+    runs: Runs = {OURS: {}}
+    for (model, sampler, _), run in results.items():
+        runs.setdefault(sampler, {}).setdefault(model, []).append(run)
+    if not runs[OURS]:
+        return Findings([], [])
+    verdicts = [
+        _no_call_fails(runs, title),
+        *agreement(runs, title),
+        _converges_where_a_peer_does(runs, title),
+        *(verdict for wanted in goals for verdict in _judge(runs, title, wanted)),
+    ]
+    tables = _summary_table, _model_table, _stage_table, _run_table
+    return Findings(verdicts, [table(runs) for table in tables], _figure(runs))
 
 
 def _short(name: str) -> str:
     return name.rpartition("/")[2] if "/" in name else name.rpartition("-")[2]
 
 
-_WIDE_GOALS: Goals = {(BEST, 0): 10, ("stan", 1): 4, ("stan", 2): 1}
+def _experiment(
+    name: str, title: str, cells: Callable[[Profile], Cells], *goals: Goal
+) -> Experiment:
+    return Experiment(name, "goal", title, cells, partial(_analyse, title, goals))
+
+
 EXPERIMENTS = [
-    Experiment(name, "goal", title, cells, partial(_analyse, title, goals))
-    for name, title, cells, goals in (
-        ("wide", "Programs that people write", partial(_stan_cells, WIDE), _WIDE_GOALS),
-        (
-            "wide_dev",
-            "Twelve of those programs",
-            partial(_stan_cells, _DEVELOPMENT),
-            {},
-        ),
-        (
-            "wide_handful",
-            "Four of those programs",
-            partial(_stan_cells, _HANDFUL, peers=["stan"]),
-            {},
-        ),
-        ("large", "Large programs", partial(_stan_cells, LARGE), {(BEST, 1): 10.0}),
-        ("corpus", "Programs from posteriordb", _corpus_cells, {}),
-        ("libraries", "PyMC, Bambi and NumPyro models", _library_cells, {}),
-    )
+    _experiment(
+        "slow",
+        "Programs on which people wait",
+        partial(_stan_cells, SLOW),
+        Goal(BEST, RATE, mean=6, least=2),
+    ),
+    _experiment(
+        "wide",
+        "Programs that people write",
+        partial(_stan_cells, WIDE),
+        Goal(BEST, GRADIENTS, mean=10),
+        Goal("stan", RATE, mean=4),
+        Goal("stan", CALL, mean=1),
+    ),
+    _experiment(
+        "wide_dev", "Twelve of those programs", partial(_stan_cells, _DEVELOPMENT)
+    ),
+    _experiment(
+        "wide_handful",
+        "Four of those programs",
+        partial(_stan_cells, _HANDFUL, peers=["stan"], keys=1),
+    ),
+    _experiment(
+        "large",
+        "Large programs",
+        partial(_stan_cells, LARGE),
+        Goal(BEST, RATE, mean=10),
+    ),
+    _experiment("corpus", "Programs from posteriordb", _corpus_cells),
+    _experiment(
+        "libraries",
+        "PyMC, Bambi and NumPyro models",
+        _library_cells,
+        Goal(BEST, CALL, mean=4, least=1.5, models=tuple(GALLERY_MODELS)),
+    ),
 ]

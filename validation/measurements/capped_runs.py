@@ -3,11 +3,13 @@
 import importlib.util
 import multiprocessing
 import os
+import tempfile
 import threading
 import time
 import traceback
 import warnings
 from collections.abc import Callable, Collection, Mapping
+from functools import cache
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
@@ -43,9 +45,10 @@ def require(*modules: str) -> None:
 
 def measure(prepare: Callable[[], Call], seed: int, cap: float) -> dict[str, Any]:
     """`prepare` makes the imports. The status is finished, capped or crashed."""
-    context = multiprocessing.get_context("spawn")
+    context = _context()
     ours, theirs = context.Pipe(duplex=False)
-    child = context.Process(target=_child, args=(theirs, prepare, seed, cap))
+    arguments = theirs, dict(os.environ), prepare, seed, cap
+    child = context.Process(target=_child, args=arguments)
     child.start()
     theirs.close()
     try:
@@ -57,9 +60,33 @@ def measure(prepare: Callable[[], Call], seed: int, cap: float) -> dict[str, Any
         child.join()
 
 
+@cache
+def scratch_folder(*owner: str | int) -> tempfile.TemporaryDirectory:
+    """Holds the disk caches of one owner, for as long as this process lives."""
+    return tempfile.TemporaryDirectory()
+
+
+def _context() -> Any:
+    """Fork from a server that has only imported, which saves seconds for each run.
+
+    The server must not start JAX's threads, so it leaves BlackJAX to its children.
+    """
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        return multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([__name__])
+    return context
+
+
 def _child(
-    pipe: Connection, prepare: Callable[[], Call], seed: int, cap: float
+    pipe: Connection,
+    environment: dict[str, str],
+    prepare: Callable[[], Call],
+    seed: int,
+    cap: float,
 ) -> None:
+    os.environ.clear()
+    os.environ.update(environment)
     deadline, parent = np.inf, multiprocessing.parent_process()
 
     def watch() -> None:

@@ -2,13 +2,26 @@
 
 import importlib
 import logging
+import os
+from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
-from ..targets.library_models import LIBRARY_MODELS, library_of
-from .capped_runs import NUM_CHAINS, NUM_DRAWS, Call, Outcome, measure, require
+from ..targets.gallery_models import require_data
+from ..targets.library_models import FILLER, build_model, library_of
+from .capped_runs import (
+    NUM_CHAINS,
+    NUM_DRAWS,
+    Call,
+    Outcome,
+    measure,
+    require,
+    scratch_folder,
+)
 from .stan_peers import outcome_of
 
 PEERS_OF = {
@@ -20,18 +33,48 @@ PEERS_OF = {
 
 def library_peer(seed: int, target: str, sampler: str, cap: float) -> dict[str, Any]:
     require(library_of(target), sampler)
-    prepare = _numpyro if sampler == "numpyro" else partial(_pymc, sampler)
-    return measure(partial(prepare, target), seed, cap)
+    require_data(target)
+    if sampler == "numpyro":
+        return measure(partial(_numpyro, target), seed, cap)
+    return measure_after_others(partial(_pymc, sampler), target, seed, cap, sampler)
+
+
+def measure_after_others(
+    prepare: Callable[[str], Call],
+    target: str,
+    seed: int,
+    cap: float,
+    *owner: str | int,
+) -> dict[str, Any]:
+    """Time a model that is new to the disk caches that its owner's runs have filled.
+
+    PyTensor keeps Numba's work on disk, so a second run of a model is much faster.
+    Each sampler, and each key of ours, therefore has caches of its own.
+    """
+    folder = Path(scratch_folder(*owner).name)
+    caches = {
+        "AUTOMALA_CACHE": str(folder / "automala"),
+        "NUMBA_CACHE_DIR": str(folder / "numba"),
+        "PYTENSOR_FLAGS": f"base_compiledir={folder / 'pytensor'}",
+    }
+    with mock.patch.dict(os.environ, caches):
+        if library_of(target) != "numpyro" and not (folder / "pytensor").exists():
+            measure(partial(prepare, FILLER), 0, np.inf)
+        return measure(partial(prepare, target), seed, cap)
 
 
 def scored_variables(name: str) -> set[str]:
     """The parameters, and for Bambi the effects that it reports in place of offsets."""
-    model = LIBRARY_MODELS[name]()
+    model = build_model(name)
     if library_of(name) == "numpyro":
         from numpyro import handlers
 
         sites = handlers.trace(handlers.seed(model, 0)).get_trace()
-        return {name for name, site in sites.items() if not site["is_observed"]}
+        return {
+            name
+            for name, site in sites.items()
+            if site["type"] == "sample" and not site["is_observed"]
+        }
     if library_of(name) == "bambi":
         model.build()
         model = model.backend.model
@@ -52,7 +95,7 @@ def _pymc(sampler: str, name: str) -> Call:
             "progressbar": False,
             "discard_tuned_samples": False,
         }
-        model = LIBRARY_MODELS[name]()
+        model = build_model(name)
         if library_of(name) == "bambi":
             return outcome_of(model.fit(inference_method=sampler, **options))
         return outcome_of(pymc.sample(model=model, nuts_sampler=sampler, **options))
@@ -71,7 +114,7 @@ def _numpyro(name: str) -> Call:
 
     def run(seed: int) -> Outcome:
         mcmc = MCMC(
-            NUTS(LIBRARY_MODELS[name]()),
+            NUTS(build_model(name)),
             num_warmup=1000,
             num_samples=NUM_DRAWS,
             num_chains=NUM_CHAINS,

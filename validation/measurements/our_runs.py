@@ -2,11 +2,9 @@
 
 import importlib
 import os
-import tempfile
 import time
-from collections import defaultdict
-from collections.abc import Callable
-from functools import cache, partial
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, cached_property, partial
 from typing import Any
 from unittest import mock
 
@@ -15,40 +13,49 @@ import numpy as np
 
 import blackjax_automala
 from blackjax_automala import Model, SampleResult, from_stan, sample
-from blackjax_automala.running import _compiling, _conclusion, _run, _store
-from blackjax_automala.running._evaluation import Evaluator
 from blackjax_automala.running._padding import padded_length
 
-from ..targets.library_models import LIBRARY_MODELS, library_of
+from ..targets.gallery_models import require_data
+from ..targets.library_models import build_model, library_of
 from ..targets.programs import Program, read_program
-from .capped_runs import Call, Outcome, measure, require
-from .library_peers import scored_variables
+from .capped_runs import Call, Outcome, measure, require, scratch_folder
+from .library_peers import measure_after_others, scored_variables
 from .stan_peers import declared_parameters
 
-STAGES = "compiling", "gradient", "rest of the loop", "learning", "checks and output"
+STAGES = "loading the model", "its gradient", "the rest"
 _NORMAL = "data { int n; } parameters { vector[n] x; } model { x ~ std_normal(); }"
+_SECONDS_TO_TIME_A_GRADIENT = 0.2
 
 
-def ours_on_program(seed: int, target: str, cap: float) -> dict[str, Any]:
-    """The disk cache holds what other programs have left, a plain normal among them."""
+def ours_on_program(seed: int, target: str, cap: float, key: int) -> dict[str, Any]:
+    """The disk cache holds what other programs have left, a plain normal among them.
+
+    `key` only tells the cells of one program apart, so that their seeds differ. The
+    model's gradient is timed for the first.
+    """
     require("stanli")
     program = read_program(target)
-    size = len(from_stan(program.code, program.data).initial_position)
-    with mock.patch.dict(os.environ, {"AUTOMALA_CACHE": _scratch().name}):
-        _fill_cache(padded_length(size))
-        return measure(partial(_on_program, program), seed, cap)
+    with mock.patch.dict(os.environ, {"AUTOMALA_CACHE": scratch_folder("stan").name}):
+        _fill_cache(_padded_size(target))
+        return measure(partial(_on_program, program, key == 0), seed, cap)
 
 
-def ours_on_library(seed: int, target: str, cap: float) -> dict[str, Any]:
-    """Nothing of ours is cached."""
+def ours_on_library(seed: int, target: str, cap: float, key: int) -> dict[str, Any]:
     require(library_of(target))
-    with mock.patch.dict(os.environ, {"AUTOMALA_CACHE": "off"}):
-        return measure(partial(_on_library, target), seed, cap)
+    require_data(target)
+    return measure_after_others(_on_library, target, seed, cap, "ours", key)
+
+
+def count_gradients(result: SampleResult) -> int:
+    """Those of warm-up and its probes included."""
+    in_warmup = result.warmup_info.num_gradient_evals.sum()
+    return int(in_warmup + result.sample_stats["n_steps"].sum())
 
 
 @cache
-def _scratch() -> tempfile.TemporaryDirectory:
-    return tempfile.TemporaryDirectory()
+def _padded_size(target: str) -> int:
+    program = read_program(target)
+    return padded_length(len(from_stan(program.code, program.data).initial_position))
 
 
 @cache
@@ -59,86 +66,76 @@ def _fill_cache(size: int) -> None:
 def _filler(size: int) -> Call:
     def run(seed: int) -> Outcome:
         model = from_stan(_NORMAL, {"n": size})
-        x = sample(jax.random.key(seed), model, num_samples=10, num_warmup=10).draws[
-            "x"
-        ]
-        return Outcome({"x": x[..., 0]}, 0)
+        result = sample(jax.random.key(seed), model, num_samples=10, num_warmup=10)
+        return Outcome({"x": result.draws["x"][..., 0]}, 0)
 
     return Call(run, lambda: ["x"])
 
 
-def _on_program(program: Program) -> Call:
-    call = _call(
-        lambda: from_stan(program.code, program.data),
-        "stanli",
-        "bridgestan",
-        "llvmlite.binding",
-    )
-    return call._replace(
-        parameters=partial(declared_parameters, program), reference=program.reference
-    )
+def _on_program(program: Program, splits_time: bool) -> Call:
+    for module in ("stanli", "bridgestan", "llvmlite.binding"):
+        importlib.import_module(module)
+    run = partial(_run, partial(from_stan, program.code, program.data), splits_time)
+    return Call(run, partial(declared_parameters, program), program.reference)
 
 
 def _on_library(name: str) -> Call:
     jax.config.update("jax_enable_x64", True)
+    importlib.import_module(library_of(name))
     adapt = getattr(blackjax_automala, f"from_{library_of(name)}")
-    call = _call(lambda: adapt(LIBRARY_MODELS[name]()), library_of(name))
-    return call._replace(parameters=partial(scored_variables, name))
+    run = partial(_run, lambda: adapt(build_model(name)), False)
+    return Call(run, partial(scored_variables, name))
 
 
-def _call(build: Callable[[], Model], *modules: str) -> Call:
-    for module in (*modules, "blackjax"):
-        importlib.import_module(module)
-    seconds: dict[str, float] = defaultdict(float)
-    # The program may run in another thread while the host stores its last block.
-    _clock(_store.Store, "write", seconds, "checks and output", time.thread_time)
-    _clock(_conclusion, "_fields", seconds, "checks and output")
-    _clock(_compiling, "_compiled", seconds, "compiling")
-    _clock(_run.Run, "_learn", seconds, "learning", time.thread_time)
-    _clock(Evaluator, "in_float64", seconds, "probes", time.thread_time)
-
-    def run(seed: int) -> Outcome:
-        began = time.process_time()
-        model = build()
-        seconds["compiling"] += time.process_time() - began
-        # One core, as the peers have. The draws are those of the default.
-        result = sample(
-            jax.random.key(seed), model, chain_method="sequential", progress=False
-        )
-        count = (
-            result.warmup_info.num_gradient_evals.sum()
-            + result.sample_stats["n_steps"].sum()
-        )
-        details = _Details(
-            model, result, int(count), time.process_time() - began, seconds
-        )
-        return Outcome(result.draws, int(count), details)
-
-    return Call(run, list)
+def _run(build: Callable[[], Model], splits_time: bool, seed: int) -> Outcome:
+    began = time.process_time()
+    model = build()
+    loading = time.process_time() - began
+    # One core, as the peers have. The draws are those of the default.
+    result = sample(
+        jax.random.key(seed), model, chain_method="sequential", progress=False
+    )
+    total = time.process_time() - began
+    details: Mapping[str, Any] = {"warnings": list(map(str, result.warnings))}
+    if splits_time:
+        details = _WithSplit(details, partial(_split, model, result, loading, total))
+    return Outcome(result.draws, count_gradients(result), details)
 
 
-class _Details(dict):
+class _WithSplit(Mapping):
     """Times the bare gradient only when it is read, which is after the call has ended."""
 
-    def __init__(self, *given: Any) -> None:
-        self._given = given
+    def __init__(self, details: Mapping[str, Any], split: Callable[[], dict]) -> None:
+        self._details = details
+        self._split = split
 
-    def __iter__(self) -> Any:
-        return iter(self.keys())
+    @cached_property
+    def _entries(self) -> dict[str, Any]:
+        return {**self._details, "split": self._split()}
 
-    def keys(self) -> Any:
-        model, result, count, total, seconds = self._given
-        split = {name: float(seconds[name]) for name in STAGES}
-        split["learning"] -= seconds["probes"]
-        split["gradient"] = count * _seconds_a_gradient(model, result, total / count)
-        split["rest of the loop"] = total - sum(split.values())
-        self.update(split=split, warnings=list(result.warnings))
-        return super().keys()
+    def __getitem__(self, name: str) -> Any:
+        return self._entries[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+
+def _split(
+    model: Model, result: SampleResult, loading: float, total: float
+) -> dict[str, float]:
+    count = count_gradients(result)
+    gradients = count * _seconds_a_gradient(model, result, at_most=total / count)
+    seconds = loading, gradients, total - loading - gradients
+    return dict(zip(STAGES, seconds, strict=True))
 
 
 def _seconds_a_gradient(model: Model, result: SampleResult, at_most: float) -> float:
     assert result._recent is not None
-    gradient, count = jax.grad(model.logdensity_fn), 1 + int(0.2 / at_most)
+    gradient = jax.grad(model.logdensity_fn)
+    count = 1 + int(_SECONDS_TO_TIME_A_GRADIENT / at_most)
 
     def step(_: int, x: Any) -> Any:
         return jax.tree.map(lambda a, b: a + 1e-200 * b, x, gradient(x))
@@ -150,22 +147,3 @@ def _seconds_a_gradient(model: Model, result: SampleResult, at_most: float) -> f
         began = time.process_time()
         jax.block_until_ready(loop(position))
         return (time.process_time() - began) / count
-
-
-def _clock(
-    owner: Any,
-    name: str,
-    seconds: dict[str, float],
-    stage: str,
-    now: Callable = time.process_time,
-) -> None:
-    function = getattr(owner, name)
-
-    def timed(*arguments: Any) -> Any:
-        began = now()
-        try:
-            return function(*arguments)
-        finally:
-            seconds[stage] += now() - began
-
-    setattr(owner, name, timed)

@@ -7,10 +7,23 @@ import arviz
 import numpy as np
 
 COMPARED = (0.1, 0.5, 0.9)
+_TAILS = (0.05, 0.95)
 GRID = np.linspace(0, 1, 201)
 _ELEMENTS_COMPARED = 10  # of each variable
 # The diagonal of a correlation matrix varies by this much, and only by rounding.
 _ROUNDING = 1e-12
+
+
+def bulk_and_strict_ess(values: np.ndarray) -> tuple[float, float]:
+    """The ESS of a mean, and that on which an interval or a deviation rests.
+
+    The strict one is the least of the bulk ESS, the tail ESS, and the bulk ESS of the
+    distance from the median. `values` has the axes (chain, draw).
+    """
+    bulk = float(arviz.ess(values, method="bulk"))
+    tails = [float(arviz.ess(values, method="quantile", prob=p)) for p in _TAILS]
+    spread = float(arviz.ess(np.abs(values - np.median(values)), method="bulk"))
+    return bulk, min(bulk, *tails, spread)
 
 
 def score(
@@ -18,8 +31,12 @@ def score(
     parameters: Collection[str],
     reference: Mapping[str, tuple[float, float]],
 ) -> dict[str, Any]:
-    """ESS and R-hat cover `parameters`. Errors of the means are in standard errors."""
-    rows, errors, quantiles = [], [], {}
+    """ESS and R-hat cover `parameters`. Errors of the means are in standard errors.
+
+    `ess` and `slowest` go by the bulk ESS, as they do in every saved result.
+    """
+    bulk, strict, quantiles = {}, {}, {}
+    rhats, errors = [], []
     referenced = {name.partition("[")[0] for name in reference}
     for name in sorted({*parameters, *referenced} & set(draws)):
         stride = -(-draws[name][0, 0].size // _ELEMENTS_COMPARED)
@@ -32,15 +49,16 @@ def score(
                 errors.append(float(abs(values.mean() - truth) / error))
             if name not in parameters:
                 continue
-            ess = arviz.ess(values, method="bulk")
-            rows.append((float(ess), float(arviz.rhat(values)), label))
+            bulk[label], strict[label] = bulk_and_strict_ess(values)
+            rhats.append(float(arviz.rhat(values)))
             if index % stride == 0:
                 quantiles[label] = _quantiles(values)
-    ess, _, slowest = min(rows)
     return {
-        "ess": ess,
-        "slowest": slowest,
-        "rhat": float(np.max([row[1] for row in rows])),
+        "strict_ess": min(strict.values()),
+        "strict_slowest": min(strict, key=strict.__getitem__),
+        "ess": min(bulk.values()),
+        "slowest": min(bulk, key=bulk.__getitem__),
+        "rhat": float(np.max(rhats)),
         "errors": errors,
         "quantiles": quantiles,
     }

@@ -35,6 +35,13 @@ def fetch(name: str) -> Path:
     path, checksum = cache / name, _checksums()[name]
     if name.startswith("brms/") and not path.is_file():
         _generate(path)
+    if name.startswith("python/") and not path.is_file():
+        raise Unavailable(
+            "The tables of the Python models are written by R, from checkouts of "
+            "stan-dev/posteriordb and stan-dev/example-models. Run: micromamba create "
+            f"-n brms -c conda-forge {_R_PACKAGES} && micromamba run -n brms Rscript "
+            f"validation/targets/export.R posteriordb example-models {path.parent}"
+        )
     if path.is_file():
         if pooch.file_hash(str(path)) == checksum:
             return path
@@ -73,7 +80,8 @@ def _generate(path: Path) -> None:
     if not path.is_file():
         raise Unavailable(
             "The brms programs are written by R. Run: micromamba create -n brms -c "
-            f"conda-forge {_R_PACKAGES} && micromamba run -n brms nox -s validate -- wide"
+            f"conda-forge {_R_PACKAGES} && micromamba run -n brms "
+            "nox -s validate -- wide_dev"
         )
 
 

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .gallery_models import GALLERY_MODELS
+
 
 def _growth() -> dict[str, np.ndarray]:
     """Thirty subjects at eight times, whose intercepts and slopes are correlated."""
@@ -158,7 +160,17 @@ def numpyro_spline() -> Callable:
     return model
 
 
-LIBRARY_MODELS: dict[str, Callable[[], Any]] = {
+def pymc_filler() -> Any:
+    """Is run before any timed model, so that none pays for a machine's first compile."""
+    import pymc as pm
+
+    with pm.Model() as model:
+        mean, noise = pm.Normal("mean", 0, 5), pm.HalfNormal("noise", 2)
+        pm.Normal("y", mean, noise, observed=_series())
+    return model
+
+
+SIMULATED_MODELS: dict[str, Callable[[], Any]] = {
     build.__name__: build
     for build in (
         pymc_correlated_slopes,
@@ -172,6 +184,12 @@ LIBRARY_MODELS: dict[str, Callable[[], Any]] = {
         numpyro_spline,
     )
 }
+LIBRARY_MODELS = SIMULATED_MODELS | GALLERY_MODELS
+FILLER = pymc_filler.__name__
+
+
+def build_model(name: str) -> Any:
+    return pymc_filler() if name == FILLER else LIBRARY_MODELS[name]()
 
 
 def library_of(name: str) -> str:

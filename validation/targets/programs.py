@@ -58,6 +58,15 @@ LARGE = (
     "brms/insteval_tenth",
     "brms/insteval",
 )
+SLOW = (
+    "brms/maximal_times",
+    "brms/verbagg_slopes",
+    "brms/verbagg_2pl",
+    "brms/phylogenetic",
+    "brms/boston_additive",
+    "brms/quakes_hsgp",
+    "brms/chicks_growth",
+)
 
 
 class Program(NamedTuple):
