@@ -1,97 +1,14 @@
-"""The references that warm-up fits: mixtures of normals, each with a heavy-tailed share."""
+"""The references that warm-up fits: wide Gaussians, and a normal for each mode."""
 
-import math
-from typing import Any, NamedTuple
-
-import jax
 import numpy as np
 
-from .._arrays import namespace
 from ..adaptation import _metric
 from ..adaptation._estimators import eigh, or_previous
 from ..adaptation._history import Draws
+from ..transforms._mixture import Mixture
 
-# This share of each component is Student's law with these degrees of freedom, which keeps
-# the target's density over the reference's bounded in the tails.
-TAIL_SHARE, _DEGREES = 0.05, 3
 # A wide Gaussian has at least this many of the draws' deviations, and this deviation.
 _WIDENING, _LEAST_WIDTH = 3.0, 10.0
-
-
-class Mixture(NamedTuple):
-    """All but `tail_share` have an axis over components. Covariances are a `Geometry`'s."""
-
-    mean: Any
-    scale: Any
-    basis: Any
-    values: Any
-    log_weights: Any
-    tail_share: Any
-
-    @classmethod
-    def single(cls, mean: Any, scale: Any, basis: Any, values: Any) -> "Mixture":
-        return cls(
-            mean[None],
-            scale[None],
-            basis[None],
-            values[None],
-            np.zeros(1),
-            np.zeros(()),
-        )
-
-    @classmethod
-    def join(cls, *parts: "Mixture") -> "Mixture":
-        fields = map(np.concatenate, zip(*(part[:-1] for part in parts), strict=True))
-        return cls(*[*fields, np.array(TAIL_SHARE)])
-
-    def where(self, chosen: np.ndarray) -> "Mixture":
-        return Mixture(*[*(field[chosen] for field in self[:-1]), self.tail_share])
-
-    def evaluate(self, x: Any) -> tuple[Any, Any]:
-        """The normalised log density and its gradient, for a vector or for rows."""
-        xp, (terms, gradients) = namespace(self, x), self.components(x)
-        top = xp.max(terms := terms + self.log_weights, axis=-1, keepdims=True)
-        total = xp.sum(shares := xp.exp(terms - top), axis=-1, keepdims=True)
-        gradient = xp.sum((shares / total)[..., None] * gradients, axis=-2)
-        return (top + xp.log(total))[..., 0], gradient
-
-    def components(self, x: Any) -> tuple[Any, Any]:
-        """Each component's own log density, and its gradient."""
-        xp, size, (squares, pulls) = namespace(self, x), x.shape[-1], self.distances(x)
-        volume = xp.sum(xp.log(self.scale), -1) + xp.sum(xp.log(self.values), -1) / 2
-        power = (_DEGREES + size) / 2
-        normal = (
-            xp.log1p(-self.tail_share) - (squares + size * math.log(2 * math.pi)) / 2
-        )
-        student = math.lgamma(power) - math.lgamma(_DEGREES / 2)
-        student -= size / 2 * math.log(_DEGREES * math.pi)
-        with np.errstate(divide="ignore"):
-            student += xp.log(self.tail_share)
-        student = student - power * xp.log1p(squares / _DEGREES)
-        both = xp.logaddexp(normal, student)
-        force = xp.exp(normal - both) + xp.exp(student - both) * 2 * power / (
-            _DEGREES + squares
-        )
-        return both - volume, -force[..., None] * pulls
-
-    def distances(self, x: Any) -> tuple[Any, Any]:
-        """Squared, from each component in its own units; and half their gradients."""
-        z = (x[..., None, :] - self.mean) / self.scale
-        along = _product("...kd,kdr->...kr", z, self.basis) * (1 / self.values - 1)
-        pulls = z + _product("...kr,kdr->...kd", along, self.basis)
-        return namespace(z).sum(z * pulls, axis=-1), pulls / self.scale
-
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """The first draws do not depend on the count."""
-        for_choice, for_radius, for_normal = rng.spawn(3)
-        choices = for_choice.random((count, 2))
-        bounds = np.cumsum(np.exp(self.log_weights.astype(float)))
-        own = self.where(np.searchsorted(bounds / bounds[-1], choices[:, 0], "right"))
-        z = for_normal.standard_normal(own.mean.shape)
-        radii = np.sqrt(_DEGREES / for_radius.chisquare(_DEGREES, count))
-        z *= np.where(choices[:, 1] < self.tail_share, radii, 1)[:, None]
-        along = np.einsum("nd,ndr->nr", z, own.basis) * (own.values**0.5 - 1)
-        return own.mean + own.scale * (z + np.einsum("nr,ndr->nd", along, own.basis))
 
 
 def independent(mean: np.ndarray, scale: np.ndarray, rank: int) -> Mixture:
@@ -143,9 +60,3 @@ def _candidates(draws: Draws) -> list[Mixture]:
     push += basis @ ((values - 1) * (push @ basis))
     centres = mean, mean + scale * push
     return found + [Mixture.single(centre, scale, basis, values) for centre in centres]
-
-
-def _product(subscripts: str, left: Any, right: Any) -> Any:
-    if namespace(left, right) is np:
-        return np.einsum(subscripts, left, right, optimize=len(right) > 1)
-    return jax.numpy.einsum(subscripts, left, right, precision="highest")
