@@ -94,10 +94,13 @@ def _stan_cells(
 
 
 def _cap(name: str, sampler: str) -> int:
-    """In CPU seconds."""
-    if name == "brms/insteval" and sampler != "nutpie_low_rank":
+    """In CPU seconds. Low-rank nutpie either ends early or runs for very long."""
+    is_long = name in LARGE + SLOW
+    if sampler == "nutpie_low_rank":
+        return 75 if is_long else 20
+    if name == "brms/insteval":
         return 1500
-    return 150 if name in LARGE + SLOW else 45
+    return 150 if is_long else 45
 
 
 def _corpus_cells(profile: Profile) -> Cells:
