@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 from .._arrays import LogDensityFn, PyTree
+from . import _foreign
 from ._model import Adapter, Arrays, Data, Model, outside_support, shaped
 from ._stan_build import SENTINEL, Program
-from ._stan_call import as_jax_function
 from ._stan_names import columns_of, coordinate_names, variable_of
 
 
@@ -87,7 +87,7 @@ class _Stan(Adapter):
             for name, columns in self._kept.items()
         }
         self._owners = np.array(list(map(variable_of, bridged.param_unc_names())))
-        self.logdensity_fn = as_jax_function(self._bridged, self.size)
+        self.logdensity_fn = self._as_jax_function(self.size)
 
     @cached_property
     def _plain(self) -> Any:
@@ -112,7 +112,13 @@ class _Stan(Adapter):
     def padded(self, model: Model, length: int) -> LogDensityFn | None:
         if model.logdensity_fn is not self.logdensity_fn:
             return None
-        return as_jax_function(self._bridged, length)
+        return self._as_jax_function(length)
+
+    def _as_jax_function(self, length: int) -> LogDensityFn:
+        bridged = self._bridged
+        function = _foreign.address_of(bridged.stanlib.bs_log_density_gradient)
+        gradient = _foreign.Gradient(function, bridged.model, self.size, bridged)
+        return _foreign.as_jax_function(gradient, length)
 
     def constrained(self, position: PyTree) -> PyTree:
         """Only a parameter without constraints is linear in its coordinates."""
@@ -159,7 +165,7 @@ class _Stan(Adapter):
         if not isinstance(position, jax.core.Tracer):
             return on_host(position)
         shapes = {n: jax.ShapeDtypeStruct(x.shape, dtype) for n, x in columns.items()}
-        return jax.pure_callback(on_host, shapes, position, vmap_method="sequential")
+        return _foreign.on_host(on_host, shapes, position, vmap_method="sequential")
 
     def constrain_on_host(
         self, positions: np.ndarray, seeds: np.ndarray, names: list[str]

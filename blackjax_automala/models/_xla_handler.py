@@ -1,20 +1,66 @@
-"""The native handler that XLA calls, and that calls `bs_log_density_gradient`.
+"""The native handler through which XLA calls a foreign gradient.
 
-Its arguments are positions, and the address of a handle: that function, its model, and
-the model's size. Positions may be longer than that size, and the rest of their gradient
-is zero. It reads the structures of XLA's `c_api.h`, version 0.1, as 64-bit words.
+All that we assume about XLA's foreign function interface is in this file. The handler's
+arguments are positions, and the address of a handle: the function, its context, and its
+size. Positions may be longer than that size, and the rest of their gradient is zero. It
+reads the structures of XLA's `c_api.h` as 64-bit words.
 """
 
+import ctypes
+import re
+from functools import cache
+from pathlib import Path
 from typing import Any
 
-from .._extras import import_extra
+import jax
 
+TARGET = "blackjax_automala_bridgestan"
+# XLA moves the fields of its structures only with a new major version, and refuses a
+# handler whose minor version it no longer serves.
 _MAJOR, _MINOR = 0, 1
 # Word offsets: in a call frame, in an extension, and in a buffer.
 _EXTENSION, _ARGUMENTS, _RESULTS = 1, 9, 14
 _KIND, _METADATA = 1, 3
 _DTYPE, _DATA, _RANK, _DIMS = 2, 3, 4, 5
 _IS_METADATA, _FLOAT64 = 1, 12
+
+# XLA's threads flush subnormal numbers to zero, which foreign code does not expect. For
+# each processor: how to read and write its control register, and the bits that flush.
+_X86 = """
+declare void @llvm.x86.sse.stmxcsr(i8*)
+declare void @llvm.x86.sse.ldmxcsr(i8*)
+define private i64 @get.control() {
+  %cell = alloca i32
+  %bytes = bitcast i32* %cell to i8*
+  call void @llvm.x86.sse.stmxcsr(i8* %bytes)
+  %narrow = load i32, i32* %cell
+  %control = zext i32 %narrow to i64
+  ret i64 %control
+}
+define private void @set.control(i64 %control) {
+  %cell = alloca i32
+  %narrow = trunc i64 %control to i32
+  store i32 %narrow, i32* %cell
+  %bytes = bitcast i32* %cell to i8*
+  call void @llvm.x86.sse.ldmxcsr(i8* %bytes)
+  ret void
+}
+@flushing = private constant i64 32832
+"""
+_ARM = """
+declare i64 @llvm.aarch64.get.fpcr()
+declare void @llvm.aarch64.set.fpcr(i64)
+define private i64 @get.control() {
+  %control = call i64 @llvm.aarch64.get.fpcr()
+  ret i64 %control
+}
+define private void @set.control(i64 %control) {
+  call void @llvm.aarch64.set.fpcr(i64 %control)
+  ret void
+}
+@flushing = private constant i64 16777216
+"""
+_CONTROL = {"x86_64": _X86, "aarch64": _ARM, "arm64": _ARM}
 
 _CODE = f"""
 declare i64 @malloc(i64)
@@ -70,7 +116,7 @@ done:
   ret void
 }}
 
-; Stan computes in float64, with propto and jacobian true. A rejection gives minus
+; The function computes in float64, with propto and jacobian true. A rejection gives minus
 ; infinity, and a model that is gone gives NaN.
 define private void @evaluate(i64 %handle, i64 %x, i64 %value, i64 %gradient, i64 %length, i1 %is64) {{
 start:
@@ -87,8 +133,14 @@ start:
   br i1 %is_gone, label %failed, label %call
 call:
   call void @copy(i64 %x, i1 %is64, i64 %wide.x, i1 1, i64 %size, i64 %size)
-  %stan = inttoptr i64 %function to i32 (i64, i32, i32, i64, i64, i64, i64)*
-  %status = call i32 %stan(i64 %model, i32 1, i32 1, i64 %wide.x, i64 %wide.value, i64 %wide.gradient, i64 0)
+  %callee = inttoptr i64 %function to i32 (i64, i32, i32, i64, i64, i64, i64)*
+  %control = call i64 @get.control()
+  %flushing = load i64, i64* @flushing
+  %others = xor i64 %flushing, -1
+  %gradual = and i64 %control, %others
+  call void @set.control(i64 %gradual)
+  %status = call i32 %callee(i64 %model, i32 1, i32 1, i64 %wide.x, i64 %wide.value, i64 %wide.gradient, i64 0)
+  call void @set.control(i64 %control)
   %is_rejected = icmp ne i32 %status, 0
   br i1 %is_rejected, label %failed, label %report
 failed:
@@ -168,12 +220,36 @@ done:
 """  # noqa: E501
 
 
-def build() -> tuple[int, Any]:
-    """Give the handler's address, which is valid while the second result is kept."""
-    llvm = import_extra("llvmlite.binding", "stan")
+# XLA holds the address of an engine's code for as long as the process lives.
+_ENGINES: list[Any] = []
+
+
+@cache
+def register() -> str | None:
+    """Give XLA the handler as `TARGET`, or else say why it cannot have it."""
+    try:
+        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
+        if not re.search(rf"#define XLA_FFI_API_MAJOR {_MAJOR}\b", header):
+            return f"XLA's foreign function interface is no longer of version {_MAJOR}"
+        capsule = jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(_build()))
+        # Until the backend exists JAX defers the registration, and with it any refusal.
+        jax.local_devices(backend="cpu")
+        jax.ffi.register_ffi_target(TARGET, capsule, platform="cpu")
+    except Exception as error:
+        return str(error).partition("\n")[0]
+    return None
+
+
+def _build() -> int:
+    import llvmlite.binding as llvm
+
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    machine = llvm.Target.from_default_triple().create_target_machine(opt=1, jit=True)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(_CODE), machine)
+    target = llvm.Target.from_default_triple()
+    if (processor := target.triple.partition("-")[0]) not in _CONTROL:
+        raise NotImplementedError(f"there is no handler for the processor {processor}")
+    module = llvm.parse_assembly(_CONTROL[processor] + _CODE)
+    machine = target.create_target_machine(opt=1, jit=True)
+    _ENGINES.append(engine := llvm.create_mcjit_compiler(module, machine))
     engine.finalize_object()
-    return engine.get_function_address("handler"), engine
+    return engine.get_function_address("handler")
