@@ -17,6 +17,7 @@ from .models._model import Model
 from .results._result import SampleResult
 from .running._conclusion import conclude
 from .running._method import local_method
+from .running._output import Output
 from .running._problem import read_problem
 from .running._request import Request
 from .running._run import Run
@@ -37,7 +38,7 @@ def sample(
     target_ess: float | None = None,
     max_samples: int = 100_000,
     reparameterize: bool = True,
-    thinning: int = 1,
+    thinning: int | None = None,
     transform: Callable[[PyTree], PyTree] | None = None,
     forward_mode_differentiation: bool = False,
     chain_method: str = "auto",
@@ -47,6 +48,8 @@ def sample(
     checkpoint: str | os.PathLike | None = None,
     var_names: Sequence[str] | None = None,
     warm_start: SampleResult | None = None,
+    evidence: bool = False,
+    fuse: bool | None = None,
 ) -> SampleResult:
     """Warm up several chains, draw from them, and check the draws.
 
@@ -139,7 +142,7 @@ def sample(
         start_per_chain=start_per_chain,
         target_ess=target_ess,
         max_samples=max_samples,
-        thinning=thinning,
+        thinning=1 if thinning is None else thinning,
         transform=transform,
         forward_mode_differentiation=forward_mode_differentiation,
         chain_method=chain_method,
@@ -159,7 +162,8 @@ def sample(
             earlier=earlier_tuning(warm_start) if warm_start else None,
         )
     with request.jax_settings():
-        problem = read_problem(request)
-        run = Run(request, problem, local_method(problem, scheme))
+        problem = read_problem(request, with_constants=bool(evidence))
+        outputs: list[Output] = []
+        run = Run(request, problem, local_method(problem, scheme), outputs)
         run.complete()
         return conclude(run)

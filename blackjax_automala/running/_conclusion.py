@@ -15,7 +15,9 @@ from ..results._result import Recent, SampleResult
 from ..results._rounding import rounding_problems
 from ..results._warnings import find_problems
 from ..transforms._sequence import Change, unpack
+from ._output import Outcome
 from ._run import Run
+from ._target import Target
 
 
 def conclude(run: Run) -> Any:
@@ -54,7 +56,7 @@ def _fields(run: Run, count: int) -> dict[str, Any]:
     last = snapshot.recent.last(WARM_START_CHECK, snapshot.num_draws * request.thinning)
     positions, gradients = map(naming.layout.split, last)
     recent = Recent(positions, gradients, adapter.parameter_shapes())
-    return {
+    fields = {
         "draws": run.store.draws(count),
         "sample_stats": {
             "lp": statistics["logdensity"],
@@ -89,6 +91,23 @@ def _fields(run: Run, count: int) -> dict[str, Any]:
         "_seconds": tuple(run.seconds.values()),
         "_recent": recent if last[0].size else None,
     }
+    latest = run.method.latest(snapshot.states, snapshot.tuning)
+    outcome = Outcome(
+        Target(model, run.evaluate),
+        fields["draws"],
+        statistics,
+        change,
+        snapshot.tuning,
+        latest,
+        snapshot.recent,
+        tuned.lacks_gradient,
+    )
+    for output, columns in run.store.outputs.items():
+        report = output.finish(outcome, {n: x[:, :count] for n, x in columns.items()})
+        fields |= report.fields
+        fields["warnings"] += report.warnings
+        fields["notes"] += report.notes
+    return fields
 
 
 def _problems(run: Run, count: int, change: Change) -> tuple[str, ...]:

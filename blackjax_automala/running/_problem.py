@@ -36,10 +36,12 @@ class Problem(NamedTuple):
         return trace_density(logdensity_fn, self.starts.example)
 
 
-def read_problem(request: Request) -> Problem:
+def read_problem(request: Request, with_constants: bool = False) -> Problem:
     words = _noise.key_words(request.rng_key)
     seed = model_seed(request.checkpoint, words)
     model = request.model._adapter.for_run(request.model, seed)
+    if with_constants:
+        model = model._adapter.with_constants(model)
     starts, adapter = read_starts(model, request), model._adapter
     layout = starts.layout
     variables = Variables.of(layout.leaves)

@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -26,6 +26,7 @@ from ._block import LocalKernel
 from ._chains import Chains
 from ._evaluation import Evaluator
 from ._method import Method
+from ._output import Output
 from ._pace import Pace
 from ._placement import place_chains
 from ._problem import Problem
@@ -45,7 +46,13 @@ class Run:
 
     snapshot: Snapshot
 
-    def __init__(self, request: Request, problem: Problem, method: Method) -> None:
+    def __init__(
+        self,
+        request: Request,
+        problem: Problem,
+        method: Method,
+        outputs: Sequence[Output] = (),
+    ) -> None:
         self.request, self.problem, self.method = request, problem, method
         model, num_chains = problem.model, int(request.num_chains)
         chain_method = model._adapter.chain_method(request.chain_method)
@@ -55,7 +62,9 @@ class Run:
         report = Reporter(
             model, request.transform, request.var_names, problem.layout, problem.words
         )
-        self.store = Store(report, num_chains, int(request.thinning), method.extras)
+        self.store = Store(
+            report, num_chains, int(request.thinning), method.extras, outputs
+        )
         self.target: Target | None = None
         self.num_samples = int(request.num_samples or _DEFAULT_NUM_SAMPLES)
         if request.target_ess is not None:

@@ -18,6 +18,7 @@ from ..results._recent_draws import RecentDraws
 from . import _noise
 from ._compiling import compile_program, fetch
 from ._machine import available_bytes
+from ._output import Block, Output
 
 # The statistics of a draw. The sums run over the transitions thinned into it.
 _LAST = ("logdensity", "step_size", "energy")
@@ -97,9 +98,21 @@ class Store:
     """`columns` holds the kept leaves, those of any extras, and then the statistics."""
 
     def __init__(
-        self, report: Reporter, num_chains: int, thinning: int, extras: PyTree
+        self,
+        report: Reporter,
+        num_chains: int,
+        thinning: int,
+        extras: PyTree,
+        outputs: Sequence[Output],
     ) -> None:
         self.report, self._thinning = report, thinning
+        self.outputs = {
+            output: {
+                name: np.empty((num_chains, 0, *x.shape), x.dtype)
+                for name, x in output.columns().items()
+            }
+            for output in outputs
+        }
         self.description = describe(report.kept)
         leaves, self._structure = jax.tree.flatten((report.kept, extras))
         leaves.append(jax.ShapeDtypeStruct((len(COLUMNS),), jnp.result_type(float)))
@@ -121,6 +134,16 @@ class Store:
                 "var_names or transform."
             )
         old, count = self.columns, min(length, num_kept)
+
+        def lengthened(rows: np.ndarray) -> np.ndarray:
+            new = np.full((num_chains, length, *rows.shape[2:]), np.nan, rows.dtype)
+            new[:, : min(count, rows.shape[1])] = rows[:, :count]
+            return new
+
+        self.outputs = {
+            output: jax.tree.map(lengthened, columns)
+            for output, columns in self.outputs.items()
+        }
         self.columns = [
             np.empty((num_chains, length, *x.shape[2:]), x.dtype) for x in old[:-1]
         ]
@@ -163,6 +186,10 @@ class Store:
                 np.add.at(column, steps // thinning, values[name].astype(column.dtype))
         recent.observe(chain, first, record.positions, record.gradients)
         if count:
+            block = Block(chain, begin, positions, record.gradients[kept], extras)
+            for output, columns in self.outputs.items():
+                for name, rows in output.observe(block).items():
+                    columns[name][chain, begin : begin + count] = rows
             leaves = self.report(positions, chain, begin)
             leaves += [rows[kept] for rows in jax.tree.leaves(extras)]
             for column, leaf in zip(self.columns, leaves, strict=False):
