@@ -1,7 +1,7 @@
 """R-hat and effective sample sizes of arrays with the axes (chain, draw, element).
 
 The definitions are those of Vehtari et al. (2021), and the values are ArviZ's. They are
-computed for many elements at once, which is what lets every element be checked.
+computed for many elements at once.
 """
 
 from functools import lru_cache
@@ -22,11 +22,23 @@ class Diagnostics(NamedTuple):
     rhat: np.ndarray
     ess_bulk: np.ndarray
     ess_tail: np.ndarray
+    ess_spread: np.ndarray  # the bulk ESS of the distance from the median
+
+    @property
+    def ess(self) -> np.ndarray:
+        """The strict ESS, on which an interval or a deviation rests."""
+        return np.minimum(np.minimum(self.ess_bulk, self.ess_tail), self.ess_spread)
+
+
+class _Moments(NamedTuple):
+    centred: np.ndarray  # on each half chain's own mean
+    within: np.ndarray  # the variance within half chains
+    total: np.ndarray
 
 
 def diagnose(draws: np.ndarray) -> Diagnostics:
     num_chains, length, size = draws.shape
-    found = np.full((3, size), np.nan)
+    found = np.full((len(Diagnostics._fields), size), np.nan)
     width = 1 + _VALUES_AT_ONCE // (num_chains * length)
     with np.errstate(all="ignore"):
         for first in range(0, size, width):
@@ -42,7 +54,7 @@ def variance_of_mean(series: np.ndarray) -> np.ndarray:
     """For each entry of an array with the axes (entry, chain, draw)."""
     split = _split(series)
     with np.errstate(all="ignore"):
-        return np.nan_to_num(split.var(axis=(1, 2)) / _ess(split))
+        return np.nan_to_num(split.var(axis=(1, 2)) / _ess(_moments(split)))
 
 
 def _diagnose(series: np.ndarray) -> Diagnostics:
@@ -61,9 +73,12 @@ def _diagnose(series: np.ndarray) -> Diagnostics:
     if series.shape[2] % 2:  # the quantiles count the middle draws too
         ordered = np.sort(series.reshape(len(series), -1), axis=1)
     below = (np.array([0.05, 0.95]) * (ordered.shape[1] - 1)).astype(int)
-    tails = [_ess(1.0 * (split <= ordered[:, at, None, None])) for at in below]
-    rhat = np.fmax(_rhat(scores), _rhat(folded.reshape(split.shape)))
-    return Diagnostics(rhat, _ess(scores), np.minimum(*tails))
+    tails = [
+        _ess(_moments(1.0 * (split <= ordered[:, at, None, None]))) for at in below
+    ]
+    bulk, spread = _moments(scores), _moments(folded.reshape(split.shape))
+    rhat = np.fmax(_rhat(bulk), _rhat(spread))
+    return Diagnostics(rhat, _ess(bulk), np.minimum(*tails), _ess(spread))
 
 
 def _split(series: np.ndarray) -> np.ndarray:
@@ -92,23 +107,22 @@ def _quantiles(size: int) -> np.ndarray:
     return ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
 
 
-def _moments(split: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The centred series, the variance within chains, and the whole variance."""
+def _moments(split: np.ndarray) -> _Moments:
     length, means = split.shape[2], split.mean(axis=2)
     centred = split - means[..., None]
     within = np.vecdot(centred, centred).mean(axis=1) / (length - 1)
-    return centred, within, within * (length - 1) / length + means.var(axis=1, ddof=1)
+    total = within * (length - 1) / length + means.var(axis=1, ddof=1)
+    return _Moments(centred, within, total)
 
 
-def _rhat(split: np.ndarray) -> np.ndarray:
-    _, within, total = _moments(split)
-    return np.sqrt(total / within)
+def _rhat(moments: _Moments) -> np.ndarray:
+    return np.sqrt(moments.total / moments.within)
 
 
-def _ess(split: np.ndarray) -> np.ndarray:
+def _ess(moments: _Moments) -> np.ndarray:
     """Geyer's initial monotone sequence on the autocorrelation pooled over chains."""
-    _, num_chains, length = split.shape
-    centred, within, total = _moments(split)
+    centred, within, total = moments
+    _, num_chains, length = centred.shape
     count, num_lags = num_chains * length, max(2, (length - 1) // 2 * 2)
 
     def autocorrelation_time(products: np.ndarray, some: np.ndarray | slice) -> tuple:

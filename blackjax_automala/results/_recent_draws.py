@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import PyTree
+from .._finding import Finding, Kind
 from ..mcmc._position import gradient_warning
 from ..transforms._sequence import Change, pull
 from ._names import Naming, as_elements, listed, named_leaves
@@ -20,7 +21,6 @@ _FAR, _LEAST_PULL, _LEAST_FAR_DRAWS = 6.0, 3.0, 20
 # Far draws that lie in a mode of their own are pulled both ways, and hard.
 _SPREAD_IN_A_MODE = 4.0
 _LEAST_ROWS_FOR_TAILS = 256
-_LOG_OVERFLOW = 70.0  # beyond this, a positive parameter is about to overflow float32
 
 
 class RecentDraws(NamedTuple):
@@ -60,51 +60,36 @@ class RecentDraws(NamedTuple):
             self.gradients[:, slots], posinf=0, neginf=0
         )
 
+    def filled(self) -> tuple[np.ndarray, np.ndarray]:
+        """Positions and gradients in float64, in the order of the slots."""
+        is_filled = ~np.isnan(self.positions[:, :, 0]).any(axis=0)
+        slots = slice(None) if is_filled.all() else is_filled
+        return (
+            np.asarray(self.positions[:, slots], np.float64),
+            np.asarray(self.gradients[:, slots], np.float64),
+        )
+
     def problems(
         self,
         naming: Naming,
         change: Change,
         lacked: np.ndarray,
         draws: PyTree,
-    ) -> Iterator[str]:
+    ) -> Iterator[Finding]:
         """`lacked` marks the gradients that were not finite during warm-up."""
         if (lacking := np.flatnonzero(self.lacks_gradient | lacked)).size:
-            yield gradient_warning(listed(naming.coordinates(lacking[:4])))
-        is_filled = ~np.isnan(self.positions[:, :, 0]).any(axis=0)
-        if is_filled.sum() < _LENGTHS[0]:
+            names = listed(naming.coordinates(lacking[:4]))
+            yield Finding(Kind.GRADIENT, gradient_warning(names))
+        x, gradients = self.filled()
+        if x.shape[1] < _LENGTHS[0]:
             return
-        x, gradients = (rows[:, is_filled].astype(np.float64) for rows in self[:2])
         with np.errstate(all="ignore"):
-            if improper := list(_improper(x, gradients, naming)):
-                yield from improper
-                return
             yield from _coarse(x, naming, draws)
             if x[..., 0].size >= _LEAST_ROWS_FOR_TAILS:
                 yield from _heavy_tails(x, gradients, change, naming)
 
 
-def _improper(x: np.ndarray, gradients: np.ndarray, naming: Naming) -> Iterator[str]:
-    """A density that never bends holds a chain only at an edge, or where it overflows."""
-    slope = gradients[0, 0]
-    is_straight = np.ptp(gradients, axis=(0, 1)) <= 1e-9 * np.abs(slope)
-    is_pushed_out = np.all(slope * x > 0, axis=(0, 1))
-    is_at_overflow = is_pushed_out & (np.abs(x).min(axis=(0, 1)) > _LOG_OVERFLOW)
-    has_wandered = x.mean(axis=1).std(axis=0) > x.std(axis=1).mean(axis=0) / 2
-    found = np.flatnonzero(is_straight & (is_at_overflow | has_wandered))
-    names = [
-        x
-        for x in naming.coordinates(found[:8])
-        if x.partition("[")[0] not in naming.unchecked
-    ]
-    if names:
-        yield (
-            f"The posterior of {listed(names)} seems improper: its prior is flat and no "
-            "likelihood holds it, so it drifts without bound. Give it a proper prior, or "
-            "remove it if it is unused."
-        )
-
-
-def _coarse(x: np.ndarray, naming: Naming, draws: PyTree) -> Iterator[str]:
+def _coarse(x: np.ndarray, naming: Naming, draws: PyTree) -> Iterator[Finding]:
     leaves = naming.layout.leaves
     steps = np.repeat([_epsilon(x.dtype) for x in leaves], [x.size for x in leaves])
     found = np.flatnonzero(_is_coarse(x, steps))
@@ -121,11 +106,13 @@ def _coarse(x: np.ndarray, naming: Naming, draws: PyTree) -> Iterator[str]:
     if names:
         remedy = "Subtract a constant from it in the model"
         if steps.max() > _epsilon(np.dtype(np.float64)):
-            remedy += ", or use float64: jax.config.update('jax_enable_x64', True)"
-        yield (
+            remedy += ", or use float64: {float64}"
+        yield Finding(
+            Kind.ROUNDING,
             f"The floating-point precision of {listed(list(dict.fromkeys(names)))} is too "
             "coarse: neighbouring values lie about as far apart as the posterior is wide, "
-            f"so it moves in jumps or not at all, and its draws are wrong. {remedy}."
+            "so it moves in jumps or not at all, and its draws are wrong.",
+            f"{remedy}.",
         )
 
 
@@ -137,7 +124,7 @@ def _is_coarse(x: np.ndarray, epsilon: np.ndarray | float) -> np.ndarray:
 
 def _heavy_tails(
     x: np.ndarray, gradients: np.ndarray, change: Change, naming: Naming
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     """Judge the tails in the chain's own coordinates, where a map may have tamed them."""
     shape, x, gradients = x.shape, np.concatenate(x), np.concatenate(gradients)
     x, gradients, _ = pull(change, x, np.nan_to_num(gradients))
@@ -156,10 +143,11 @@ def _heavy_tails(
     farthest = np.take_along_axis(pulls, order[-_LEAST_FAR_DRAWS:], axis=0)
     is_heavy &= farthest.mean(axis=0) < _LEAST_PULL
     if (heavy := chosen[np.ma.filled(is_heavy, False)]).size:
-        yield (
+        yield Finding(
+            Kind.HEAVY_TAILS,
             f"The tails of {listed(naming.coordinates(heavy[:4]))} are so heavy that the "
-            "chains are likely to miss their far ends. Use sample with autoHMC, "
-            "reparameterize=True and a longer num_warmup, or a form with lighter tails."
+            "chains are likely to miss their far ends.",
+            "Use {learned_map} and a longer {num_warmup}, or a form with lighter tails.",
         )
 
 

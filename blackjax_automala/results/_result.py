@@ -4,7 +4,6 @@ import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -14,11 +13,9 @@ from .._arrays import PyTree
 from ..adaptation._warmup import WarmupInfo
 from ..mcmc._arguments import check_count
 from . import _cmdstan, _export
-from ._diagnostics import MIN_DRAWS, diagnose
 from ._export import Context
-from ._names import as_elements, element_name, named_leaves
-
-_MAX_TABLE_ROWS = 40
+from ._names import named_leaves
+from ._summary import summary_table
 
 
 class Recent(NamedTuple):
@@ -55,6 +52,10 @@ class SampleResult:
         What warm-up did: the chains that it restarted, and the change of variables that it
         learned. A parameter "rescaled by tau (power 0.9)" was divided by `exp(0.9 t)`,
         where `t` is the unconstrained `tau`.
+    log_evidence, log_evidence_error
+        With `evidence=True`, the log of the integral of `exp(logdensity_fn)` and its
+        standard error; otherwise None. They are NaN if they cannot be given, and
+        `warnings` then says why.
     """
 
     draws: PyTree
@@ -70,6 +71,8 @@ class SampleResult:
     _recent: Recent | None = field(default=None, kw_only=True)
     _thinning: int = field(default=1, kw_only=True)
     _seconds: tuple[float, float] = field(default=(np.nan, np.nan), kw_only=True)
+    log_evidence: float | None = field(default=None, kw_only=True)
+    log_evidence_error: float | None = field(default=None, kw_only=True)
 
     def extend(self, num_samples: int) -> Self:
         """Draw `num_samples` more in each chain, and return old and new together."""
@@ -157,25 +160,11 @@ class SampleResult:
 
     def __repr__(self) -> str:
         num_chains, length = self.sample_stats["lp"].shape
-        named = named_leaves(self.draws)
-        elements = (
-            (
-                element_name(name, leaf.shape[2:], index, self._context.is_one_based),
-                as_elements(leaf)[..., index : index + 1],
-            )
-            for name, leaf in named.items()
-            for index in range(leaf[0, 0].size)
-        )
-        rows = list(islice(elements, _MAX_TABLE_ROWS))
-        width = max((len(name) for name, _ in rows), default=0)
-        titles = ("mean", "sd", "5%", "95%", "ess_bulk", "ess_tail", "r_hat")
-        lines = [
-            f"{num_chains} chains of {length} draws",
-            " " * width + "".join(f"{title:>10}" for title in titles),
-            *(name.ljust(width) + _describe(values) for name, values in rows),
-        ]
-        if hidden := sum(leaf[0, 0].size for leaf in named.values()) - len(rows):
-            lines.append(f"... and {hidden} more: see arviz.summary(result.to_arviz())")
+        lines = [f"{num_chains} chains of {length} draws"]
+        lines += summary_table(named_leaves(self.draws), self._context.is_one_based)
+        if self.log_evidence is not None:
+            error = self.log_evidence_error
+            lines.append(f"Log evidence {self.log_evidence:.3f} +/- {error:.2g}")
         lines += self.notes
         return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
 
@@ -186,14 +175,3 @@ def _variances(metrics: Any) -> np.ndarray:
         scale, basis, values = metrics
         return scale**2 * (1 + np.vecdot(basis**2, values[:, None] - 1))
     return metrics if metrics.ndim == 2 else np.diagonal(metrics, axis1=1, axis2=2)
-
-
-def _describe(values: np.ndarray) -> str:
-    values = values.real.astype(np.float64)
-    with np.errstate(all="ignore"):
-        moments = values.mean(), values.std(), *np.quantile(values, [0.05, 0.95])
-    rhat, bulk, tail = np.full((3, 1), np.nan)
-    if values.shape[1] >= MIN_DRAWS:
-        rhat, bulk, tail = diagnose(values)
-    cells = "".join(f"{moment:10.3g}" for moment in moments)
-    return f"{cells}{bulk[0]:10.0f}{tail[0]:10.0f}{rhat[0]:10.3f}"

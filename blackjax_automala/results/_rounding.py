@@ -1,15 +1,24 @@
-"""Whether rounding blurs the log density, as cancellation can at any magnitude."""
+"""Where floating point spoils the density: by cancellation, or at a parameter's bound."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from .._finding import Finding, Kind
+from ..adaptation._improper import find_edge, is_float_edge
+from ..adaptation._probes import Probes
 from ..mcmc._position import FlatState, usable_gradient
-from ._recent_draws import RecentDraws
+from ._names import Naming, listed
 
-_MAX_ENERGY_RESOLUTION = 0.05
+# The noise in the log density that is borne at most draws, and at any that is tried.
+_MAX_USUAL_NOISE, _MAX_NOISE = 0.05, 0.5
 # Over a few times this share of a draw's move, a density is all but quadratic.
-_NUDGE = 1 / 128
+_NUDGE, _NUM_NUDGES = 1 / 128, 6
+# Noise is also sought in the tails of the coordinates with the widest range.
+_NUM_WIDEST, _TAIL, _MAX_CHAINS = 3, 0.01, 8
+# Draws press on an edge if this share of them is within this distance of the farthest.
+_PRESSING_SHARE, _PRESSING_DISTANCE = 0.004, 0.1
+_NEAREST_EDGE, _MAX_EDGES = 9.0, 4
 
 
 def discrepancy(before: FlatState, after: FlatState) -> np.ndarray:
@@ -19,35 +28,101 @@ def discrepancy(before: FlatState, after: FlatState) -> np.ndarray:
     return np.abs(after.logdensity - before.logdensity - implied)
 
 
-def rounding_problems(
+def cancellation(
     evaluate: Callable[[np.ndarray], FlatState],
     latest: FlatState,
-    recent: RecentDraws,
+    x: np.ndarray,
+    gradients: np.ndarray,
     dtype: np.dtype,
-) -> Iterator[str]:
-    """Nudge each chain a few times. `dtype` is the narrowest in use."""
-    magnitude = np.median(np.abs(latest.logdensity))
+    naming: Naming,
+) -> Iterator[Finding]:
+    """Nudge some draws, and see how rough the density is. `dtype` is the narrowest."""
+    rows, num_chains = np.concatenate(x), min(len(x), _MAX_CHAINS)
+    widest = np.argsort(-np.ptp(rows, axis=0))[:_NUM_WIDEST]
+    rank = int(_TAIL * len(rows))
+    tails = np.argsort(rows[:, widest], axis=0)[[rank, -1 - rank]].ravel()
+    chains = np.append(np.arange(num_chains), tails // x.shape[1])
+    points = np.vstack([latest.position[:num_chains], rows[tails]])
     with np.errstate(all="ignore"):
-        # A chain may have come far, past many bends. Its gradients tell their width.
-        slopes = np.fmax(
-            np.abs(recent.gradients[:, :16]).mean(1), np.abs(latest.gradient)
-        )
-        moves = np.nan_to_num(recent.positions[:, 0] - latest.position)
-        nudge = _NUDGE * np.copysign(np.fmin(np.abs(moves), 1 / slopes), moves)
-        nudge += np.copysign(np.spacing(latest.position), nudge)
-        nudged = [evaluate(latest.position + count * nudge) for count in range(1, 7)]
-        errors = np.array([discrepancy(latest, each) for each in nudged])
-    # A wrong gradient gives errors in proportion to the nudge, which do not bias.
-    noise = np.nan_to_num(np.abs(np.diff(errors, 2, axis=0)), posinf=0) / 2
-    resolution = max(float(np.spacing(dtype.type(magnitude))), np.median(noise))
-    if resolution > _MAX_ENERGY_RESOLUTION:
-        remedy = "Drop its constant terms, and rewrite any large terms that cancel"
-        if dtype != np.float64:
-            remedy = (
-                "Use float64: jax.config.update('jax_enable_x64', True). Or drop its "
-                "constant terms"
-            )
-        yield (
+        start = evaluate(points.astype(latest.position.dtype))
+        noise = _noise(evaluate, start, x[chains, 0], gradients[chains, :16])
+
+    magnitude = np.median(np.abs(latest.logdensity))
+    usual = max(float(np.spacing(dtype.type(magnitude))), np.median(noise[:num_chains]))
+    worst = np.median(noise, axis=1)
+    remedy = "Drop its constant terms, and rewrite any large terms that cancel."
+    if dtype != np.float64:
+        remedy = "Use float64: {float64}. Or drop its constant terms."
+    is_local = worst.max() > _MAX_NOISE and worst.min() < _MAX_USUAL_NOISE / 4
+    if not is_local and max(usual, worst.min()) > _MAX_USUAL_NOISE:
+        yield Finding(
+            Kind.ROUNDING,
             f"The log density has magnitude {magnitude:.3g}, and {dtype} resolves its "
-            f"differences only to {resolution:.2g}. This biases every parameter. {remedy}."
+            f"differences only to {usual:.2g}. This rounding biases every parameter.",
+            remedy,
         )
+    elif worst.max() > _MAX_NOISE:
+        rough, smooth = points[np.argmax(worst)], points[np.argmin(worst)]
+        index = int(np.argmax(np.abs(rough - smooth)))
+        yield Finding(
+            Kind.ROUNDING,
+            f"Rounding blurs the log density by {worst.max():.2g} where "
+            f"{naming.coordinates([index])[0]} is near {rough[index]:.3g} on the "
+            "unconstrained scale, as when large terms cancel. That biases the draws, and "
+            "a longer run would not help.",
+            "Give it a prior that keeps it from there, or rewrite the terms that cancel"
+            + ("." if dtype == np.float64 else ", or use float64: {float64}."),
+        )
+
+
+def cut_at_bounds(x: np.ndarray, probes: Probes, naming: Naming) -> Iterator[Finding]:
+    """Find draws that press on the point where a parameter rounds onto its bound."""
+    rows, cut = np.concatenate(x), []
+    for sign in (1, -1):
+        farthest = np.max(sign * rows, axis=0)
+        far = np.flatnonzero(farthest > _NEAREST_EDGE)
+        outer = sign * rows[:, far]
+        shares = np.mean(outer > (1 - _PRESSING_DISTANCE) * farthest[far], axis=0)
+        # A narrow posterior that lies far from the origin presses on nothing.
+        is_wide = outer.min(axis=0) < (1 - 2 * _PRESSING_DISTANCE) * farthest[far]
+        far = far[is_wide & (shares > _PRESSING_SHARE)]
+        order = np.lexsort((-farthest[far], ~probes.variables.is_constrained[far]))
+        for index in far[order][:_MAX_EDGES]:
+            inside = rows[np.argmax(sign * rows[:, index])]
+            outside = inside.copy()
+            outside[index] *= 1 + _PRESSING_DISTANCE
+            if np.isfinite(probes(outside)[0]):
+                continue
+            edge = find_edge(inside, outside, probes)[index]
+            is_constrained = probes.variables.is_constrained[index]
+            if is_float_edge(edge, is_constrained, probes.precision):
+                cut.append(index)
+    if cut:
+        yield Finding(
+            Kind.AT_BOUND,
+            f"The posterior of {listed(naming.coordinates(np.unique(cut)))} reaches so "
+            "close to its bound, or to infinity, that the value rounds onto it. The mass "
+            "beyond is lost, so the draws are biased, and a longer run would not help.",
+            "Use a prior with less mass there, or write the model on the log or logit "
+            "scale.",
+        )
+
+
+def _noise(
+    evaluate: Callable[[np.ndarray], FlatState],
+    start: FlatState,
+    others: np.ndarray,
+    gradients: np.ndarray,
+) -> np.ndarray:
+    """A few measures of the noise at each row, from nudges towards another draw."""
+    # A chain may have come far, past many bends. Its gradients tell their width.
+    slopes = np.fmax(np.abs(gradients).mean(axis=1), np.abs(start.gradient))
+    moves = np.nan_to_num(others - start.position)
+    nudge = _NUDGE * np.copysign(np.fmin(np.abs(moves), 1 / slopes), moves)
+    nudge += np.copysign(np.spacing(start.position), nudge)
+    counts = np.arange(1, _NUM_NUDGES + 1)[:, None, None]
+    found = evaluate(np.concatenate(start.position + counts * nudge))
+    nudged = FlatState(*(a.reshape(_NUM_NUDGES, -1, *a.shape[1:]) for a in found[:3]))
+    # A wrong gradient gives errors in proportion to the nudge, which do not bias.
+    errors = np.diff(discrepancy(start, nudged), 2, axis=0)
+    return np.nan_to_num(np.abs(errors.T), posinf=0) / 2

@@ -9,11 +9,10 @@ import numpy as np
 
 from ..adaptation._learning import WARM_START_CHECK
 from ..mcmc._info import SamplingWarning
+from ..results._checks import Sampled, check_run
 from ..results._export import Context
 from ..results._learned import describe_change
 from ..results._result import Recent, SampleResult
-from ..results._rounding import rounding_problems
-from ..results._warnings import find_problems
 from ..transforms._sequence import Change, unpack
 from ._output import Outcome
 from ._run import Run
@@ -115,11 +114,25 @@ def _problems(run: Run, count: int, change: Change) -> tuple[str, ...]:
     assert snapshot.tuned is not None
     is_partial = run.request.var_names is not None
     latest = run.method.latest(snapshot.states, snapshot.tuning)
-    return (
-        *snapshot.recent.problems(naming, change, snapshot.tuned.lacks_gradient, draws),
-        *find_problems(draws, naming, run.store.statistics(count), is_partial),
-        *rounding_problems(run.evaluate, latest, snapshot.recent, run.narrowest),
+    sampled = Sampled(
+        snapshot.recent,
+        latest,
+        run.evaluate,
+        run.narrowest,
+        run.problem.variables,
+        change,
+        snapshot.tuned.lacks_gradient,
     )
+    statistics = run.store.statistics(count)
+    is_tempered = bool(run.method.extras)
+    return check_run(
+        draws,
+        statistics,
+        naming,
+        sampled,
+        is_partial=is_partial,
+        is_tempered=is_tempered,
+    ).findings
 
 
 def _for_each_chain(rows: np.ndarray, num_chains: int) -> np.ndarray:

@@ -17,9 +17,9 @@ from ..adaptation._schedule import Clock, build_schedule, read_clock
 from ..adaptation._warmup import Warmup, for_chains
 from ..mcmc._position import FlatState
 from ..mcmc._step import Phase
+from ..results._convergence import measure
 from ..results._names import describe
 from ..results._recent_draws import RecentDraws
-from ..results._warnings import extremes
 from ..storage._checkpoint import portable, refusal
 from ..storage._snapshot import Fingerprint, Snapshot, Tuned, is_close
 from ._block import LocalKernel
@@ -211,8 +211,8 @@ class Run:
         self._draw_stretches("")
         while target := self.target:
             draws = self.store.draws(self.num_samples)
-            worst = self.agreed(partial(extremes, draws, self.problem.naming))
-            remark = f"ESS {worst.ess:.0f}/{target.ess:g}, R-hat {worst.rhat:.3f}"
+            worst = self.agreed(partial(measure, draws, self.problem.naming))
+            remark = f"ESS {worst.bulk_ess:.0f}/{target.ess:g}, R-hat {worst.rhat:.3f}"
             wanted = target.next_check(self.num_samples, worst)
             if wanted == self.num_samples:
                 self._progress.update("sampling", wanted, wanted, remark)

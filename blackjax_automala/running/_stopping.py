@@ -3,9 +3,8 @@
 import math
 from typing import NamedTuple
 
-from ..results._warnings import Extremes
+from ..results._convergence import ENOUGH_ESS, MAX_RHAT, Convergence
 
-MAX_RHAT = 1.01
 # A shorter chain overestimates its own ESS.
 _LEAST_DRAWS, _LEAST_TOTAL = 50, 400
 # Few checks leave few chances to stop at a lucky moment.
@@ -20,24 +19,24 @@ class Target(NamedTuple):
         total = max(_LEAST_TOTAL, self.ess / 2)
         return min(max(_LEAST_DRAWS, math.ceil(total / num_chains)), self.most_draws)
 
-    def next_check(self, count: int, worst: Extremes) -> int:
+    def next_check(self, count: int, worst: Convergence) -> int:
         """Give `count` itself if the run should end there."""
         # A little more is worth it if that spares a warning about the tails.
         if self.is_met(worst) and not (
-            worst.has_short_tail and worst.ess < 1.5 * self.ess
+            worst.ess < ENOUGH_ESS and worst.bulk_ess < 1.5 * self.ess
         ):
             return count
-        growth = _MARGIN * self.ess / max(worst.ess, 1)
+        growth = _MARGIN * self.ess / max(worst.bulk_ess, 1)
         growth = min(max(growth, _LEAST_GROWTH), _MAX_GROWTH)
         return max(count, min(math.ceil(count * growth), self.most_draws))
 
-    def is_met(self, worst: Extremes) -> bool:
-        return worst.ess >= self.ess and worst.rhat <= MAX_RHAT
+    def is_met(self, worst: Convergence) -> bool:
+        return worst.bulk_ess >= self.ess and worst.rhat <= MAX_RHAT
 
-    def shortfall(self, count: int, worst: Extremes) -> str:
+    def shortfall(self, count: int, worst: Convergence) -> str:
         return (
             f"target_ess={self.ess:g} was not reached in {count} draws a chain, the most "
             f"that max_samples and the memory allow. The slowest parameter is "
-            f"{worst.slowest}, with an ESS of {worst.ess:.0f}, and the highest R-hat is "
-            f"{worst.rhat:.3f}, for {worst.most_split}."
+            f"{worst.slowest}, with an ESS of {worst.bulk_ess:.0f}, and the highest "
+            f"R-hat is {worst.rhat:.3f}, for {worst.most_split}."
         )

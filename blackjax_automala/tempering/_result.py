@@ -1,6 +1,6 @@
 """What `sample_tempered` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,8 +50,8 @@ class TemperedResult(SampleResult):
         Which replica each rung held, with the axes (chain, draw, rung).
     """
 
-    log_evidence: float
-    log_evidence_error: float
+    log_evidence: float = field()
+    log_evidence_error: float = field()
     legs: tuple[LegInfo, ...]
     replicas: np.ndarray
 
@@ -93,7 +93,6 @@ class TemperedResult(SampleResult):
 
     def __repr__(self) -> str:
         return (
-            f"{super().__repr__()}\nLog evidence {self.log_evidence:.3f} +/- "
-            f"{self.log_evidence_error:.2g}; {self.replicas.shape[2]} temperatures, "
+            f"{super().__repr__()}\n{self.replicas.shape[2]} temperatures, "
             f"barrier {self.barrier:.1f}, {self.round_trips} round trips"
         )

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from blackjax_automala.results import _diagnostics, _warnings
+from blackjax_automala.results._convergence import measure
 from blackjax_automala.results._names import Naming
 
 from ..helpers import standard_normal, warnings_of
@@ -17,8 +18,9 @@ def test_warns_of_chains_in_different_modes(num_samples):
 
     starts = {"fine": np.zeros(4), "split": np.array([-30.0, 30, 30, -30])}
     text = warnings_of(logdensity, starts, num_samples, start_per_chain=True)
-    assert "R-hat is high for split" in text and "ESS) is below 400 for split" in text
-    assert "fine" not in text
+    assert "R-hat is high for split" in text and "separate modes" in text
+    assert "chains 0, 3 at split = -30; chains 1, 2 at split = 30" in text
+    assert "fine" not in text and "num_samples" not in text
 
 
 def test_warns_of_a_frozen_chain_and_an_exhausted_search():
@@ -35,8 +37,7 @@ def test_warns_of_a_low_reversibility_rate():
     ones = np.ones((2, 100))
     statistics = {"num_irreversible": 9 * ones, "num_accepted": ones}
     statistics |= {"logdensity": ones, "num_exhausted": 0 * ones}
-    draws = {"tau": np.random.default_rng(0).normal(size=ones.shape)}
-    text = _warnings.find_problems(draws, Naming(None), statistics)[-1]
+    (text,) = _warnings.failed_searches(statistics, "tau")
     assert "reversibility rate is 0.10" in text and "tau" in text
 
 
@@ -45,11 +46,16 @@ def test_warns_of_a_low_reversibility_rate():
 def test_diagnostics_equal_those_of_arviz(length, decimals):
     noise = np.random.default_rng(0).standard_t(3, (4, length + 9, 5))
     chains = np.round(sum(noise[:, k : k + length] for k in range(10)), decimals)
+
+    def halves(x):
+        return np.delete(x, length // 2, axis=1) if length % 2 else x
+
     expected = [
         [
             arviz.rhat(x),
             arviz.ess(x, method="bulk"),
             arviz.ess(x, method="tail", prob=(0.05, 0.95)),
+            arviz.ess(np.abs(x - np.median(halves(x))), method="bulk"),
         ]
         for x in np.moveaxis(chains, 2, 0)
     ]
@@ -67,11 +73,13 @@ def test_diagnostics_equal_those_of_arviz(length, decimals):
     ],
 )
 def test_one_bad_element_among_a_thousand_is_found(spoil, message):
-    x, ones = np.random.default_rng(0).normal(size=(4, 500, 1000)), np.ones((4, 500))
+    x = np.random.default_rng(0).normal(size=(4, 500, 1000))
     x[..., 777] = spoil(x[..., 777])
-    statistics = {"num_irreversible": 0 * ones, "num_exhausted": 0 * ones}
-    statistics |= {"logdensity": ones, "num_accepted": ones}
-    problems = _warnings.find_problems({"x": np.exp(3 * x)}, Naming(None), statistics)
+    draws, naming = {"x": np.exp(3 * x)}, Naming(None)
+    problems = [
+        *_warnings.not_finite(draws, naming),
+        *_warnings.slow_mixing(measure(draws, naming), 4, 1000, False),
+    ]
     assert message in "\n".join(problems)
 
 
