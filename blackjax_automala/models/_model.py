@@ -153,6 +153,14 @@ def refuse_discrete(names: list[str], reason: str) -> ValueError:
     )
 
 
+def flat_prior_warning(names: Sequence[str]) -> str:
+    return (
+        f"The prior of {', '.join(names)} is flat or improper, so log_evidence has an "
+        "arbitrary constant, and a Bayes factor means nothing unless both models share "
+        "that prior. Give every parameter a proper prior."
+    )
+
+
 def shaped(values: Arrays, shapes: Mapping[str, tuple[int, ...]]) -> Arrays:
     """Check the names and shapes of `initial_values`. A scalar fills its parameter."""
     if unknown := [name for name in values if name not in shapes]:

@@ -1,8 +1,8 @@
 """Names for the leaves of a pytree of draws, and for their elements."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -53,19 +53,35 @@ def named_leaves(draws: PyTree) -> dict[str, np.ndarray]:
 
 
 def flattened_leaves(draws: PyTree) -> dict[str, np.ndarray]:
-    """Join paths with dots. Names are unique and legal in netCDF; a bare array is x."""
+    """Join paths with dots. Names are unique, and a bare array is x."""
     named: dict[str, np.ndarray] = {}
     for path, leaf in jax.tree.leaves_with_path(draws):
         name = _joined(path)
-        while name in named or name in ("chain", "draw"):
+        while name in named:
             name += "_"
         named[name] = leaf
     return named
 
 
-def exported_name(name: str) -> str:
-    """The name that `named_leaves` gives to a variable of a model."""
-    return next(iter(named_leaves({name: 0})))
+def with_aliases(named: dict[str, Any]) -> dict[str, Any]:
+    """Let a variable also be asked for by the name that it has in ArviZ."""
+    return named | {new: named[old] for old, new in exported_names(named).items()}
+
+
+def exported_names(names: Iterable[str], taken: Collection[str] = ()) -> dict[str, str]:
+    """Give each name a unique one that netCDF and ArviZ allow, its own if they do."""
+    names, reserved = list(dict.fromkeys(names)), {"chain", "draw", *taken}
+    legal = {name for name in names if name not in reserved and "/" not in str(name)}
+    exported, used = {}, legal | reserved
+    for name in names:
+        new = name
+        if name not in legal:
+            new = name.replace("/", "_")
+            while new in used:
+                new += "_"
+            used.add(new)
+        exported[name] = new
+    return exported
 
 
 def element_name(
@@ -88,8 +104,13 @@ def as_elements(leaf: np.ndarray) -> np.ndarray:
 
 def describe(tree: PyTree) -> dict[str, str]:
     """Give the type and shape of each leaf, in a form that JSON can hold."""
-    named = flattened_leaves(tree).items()
-    return {name: f"{leaf.dtype.name}{list(leaf.shape)}" for name, leaf in named}
+    described: dict[str, str] = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = _joined(path).replace("/", "_")  # checkpoints hold these spellings
+        while name in described or name in ("chain", "draw"):
+            name += "_"
+        described[name] = f"{leaf.dtype.name}{list(leaf.shape)}"
+    return described
 
 
 def _declared_paths(tree: PyTree, prefix: tuple = ()) -> Iterator[tuple]:
@@ -106,7 +127,7 @@ def _declared_paths(tree: PyTree, prefix: tuple = ()) -> Iterator[tuple]:
 
 
 def _joined(path: tuple) -> str:
-    name = jax.tree_util.keystr(path, simple=True, separator=".").replace("/", "_")
+    name = jax.tree_util.keystr(path, simple=True, separator=".")
     if not name or isinstance(path[0], jax.tree_util.SequenceKey):
         name = f"x.{name}".removesuffix(".")
     return name

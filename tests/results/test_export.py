@@ -10,10 +10,12 @@ import pandas
 import pytest
 
 from blackjax_automala import __version__, sample
+from blackjax_automala.results._export import Context, to_arviz
 
 from ..helpers import KEY, assert_trees_equal, standard_normal
 
 plt.switch_backend("agg")
+pytestmark = pytest.mark.filterwarnings("ignore:In the export to ArviZ")
 
 
 @pytest.fixture(scope="module")
@@ -74,3 +76,66 @@ def test_result_survives_pickling_and_copying(result):
 def test_bare_density_has_no_log_likelihood(result):
     with pytest.raises(ValueError, match="from_numpyro"):
         result.to_arviz(log_likelihood=True)
+
+
+def export(posterior, coords=None, dims=None, data=None, given=None, attrs=None):
+    """One chain of two draws, of variables with these shapes."""
+    context = Context(
+        "autohmc", False, coords or {}, dims or {}, {}, data or {}, None, False
+    )
+    draws = {
+        name: np.zeros((1, 2, *shape)) + i
+        for i, (name, shape) in enumerate(posterior.items())
+    }
+    return to_arviz({"posterior": draws}, context, {}, given or {}, attrs)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        (1, 2, "other"),
+        (0.5, "a", True),
+        ("a", np.nan, "c"),
+        ("a", None, "c"),
+        (1, 2.5, 3),
+        tuple(pandas.date_range("2020", periods=3)),
+    ],
+)
+def test_labels_compare_equal_as_pymc_compares_them(labels):
+    found = export({"x": (3,)}, {"size": labels}, {"x": ["size"]}).posterior["size"]
+    assert np.all(np.asarray(labels) == found.values)
+
+
+def test_no_variable_is_renamed_or_dropped_in_silence():
+    shapes = {"z": (), "draw": (), "draw_": (), "a/b": (), "a_b": (), "none": (0,)}
+    with pytest.warns(
+        UserWarning, match="draw is called draw__.*a/b is called a_b_.*none"
+    ):
+        posterior = export(shapes).posterior
+    assert list(posterior.data_vars) == ["z", "draw__", "draw_", "a_b_", "a_b"]
+    assert [x.values[0, 0] for x in posterior.data_vars.values()] == [0, 1, 2, 3, 4]
+    with pytest.warns(UserWarning, match="dimension age is called age_"):
+        tree = export(
+            {"x": ()}, {"age": "ab"}, {"age": ["age"]}, {"age": np.array([7, 9])}
+        )
+    assert tree.constant_data["age"].sel(age_="b") == 9
+
+
+@pytest.mark.parametrize("axes", [["week"], ["shop", "week"]])
+def test_wrong_dims_of_the_model_cost_only_labels_and_the_callers_are_refused(axes):
+    shapes, coords = {"uplift": (3,), "effect": (3,)}, {"shop": "abc", "week": range(4)}
+    with pytest.warns(UserWarning, match="uplift.*week"):
+        posterior = export(
+            shapes, coords, {"uplift": axes, "effect": ["shop"]}
+        ).posterior
+    assert posterior["uplift"].shape == (1, 2, 3)
+    assert posterior["effect"].sel(shop="c").shape == (1, 2)
+    with pytest.raises(ValueError, match="uplift.*week"):
+        export(shapes, coords, given={"uplift": axes})
+
+
+def test_attributes_that_are_unknown_are_left_out(tmp_path):
+    attrs = {"log_evidence": -2.5, "sampling_time": np.nan, "log_evidence_error": None}
+    export({"x": ()}, attrs=attrs).to_netcdf(tmp_path / "fit.nc")
+    found = arviz.from_netcdf(tmp_path / "fit.nc").posterior.attrs
+    assert found["log_evidence"] == -2.5 and len(found.keys() & attrs.keys()) == 1
