@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from blackjax_automala import automala
-from blackjax_automala.mcmc import _random, _recipe
+from blackjax_automala.mcmc import _kernel, _random
 from blackjax_automala.results._diagnostics import diagnose
 
 from .timing import Row, interleaved, seconds
@@ -21,9 +21,9 @@ from .transitions import scan_chain
 _LENGTH = 100_000
 
 
-def _with_jax_normals(key: jax.Array, size: int, dtype: Any) -> _recipe.Noise:
+def _with_jax_normals(key: jax.Array, size: int, dtype: Any) -> _kernel.Noise:
     first, second = jax.random.split(key)
-    return _recipe.to_noise(
+    return _kernel.to_noise(
         jax.random.normal(first, (size,), dtype), 1 - _random.uniform(second, 6, dtype)
     )
 
@@ -55,7 +55,7 @@ def own_parts() -> list[Row]:
         ours = _chain(size)
         for name, patch in (
             ("Threefry", mock.patch.object(_random, "uniform", _jax_uniforms)),
-            ("normals", mock.patch.object(_recipe, "draw_noise", _with_jax_normals)),
+            ("normals", mock.patch.object(_kernel, "draw_noise", _with_jax_normals)),
         ):
             with patch:
                 rows.append(

@@ -11,15 +11,15 @@ from jax import Array
 from ._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
 from ._extras import import_extra
 from .adaptation._algorithm import Chain, advance, start_chain
-from .adaptation._autohmc import AutoHMCScheme
+from .adaptation._autohmc import AutoHMCMove
 from .adaptation._probes import Variables
 from .adaptation._schedule import build_schedule
-from .mcmc._autohmc import AutoHMCRecipe
+from .mcmc._autohmc import AutoHMCKernel
 from .mcmc._differentiation import forward_mode
 from .mcmc._position import as_floating, check_finite, flatten_model
-from .mcmc._tracing import Layout, flatten
 from .models._indices import check_indices
 from .models._numpyro import is_constrained
+from .tracing._computation import Layout, flatten
 
 __all__ = ["AutoHMC"]
 _infer: Any = import_extra("numpyro.infer", "numpyro")
@@ -83,7 +83,7 @@ class AutoHMC(_infer.mcmc.MCMCKernel):
             init_strategy,
             forward_mode_differentiation,
         )
-        self._scheme = AutoHMCScheme(AutoHMCRecipe(), bool(reparameterize))
+        self._move = AutoHMCMove(AutoHMCKernel(), bool(reparameterize))
         self._num_warmup = 0
         self._constrained: set[str] = set()
         self._functions: tuple[Callable, Callable] | None = None
@@ -135,7 +135,7 @@ class AutoHMC(_infer.mcmc.MCMCKernel):
             model = flatten_model(logdensity_fn, z)
             state = model.evaluate(flatten(z, Layout.of(z)))
             check_finite(model.to_state(state))
-            chain = start_chain(self._scheme, state, 1.0, None)
+            chain = start_chain(self._move, state, 1.0, None)
             count, zero = jnp.int32(0), jnp.zeros((), jnp.result_type(*state[:2]))
             statistics = zero, count, zero, zero, jnp.array(False)
             return _to_state(count, model, chain, statistics, key)
@@ -197,9 +197,9 @@ class AutoHMC(_infer.mcmc.MCMCKernel):
         rng_key, step_key = (jax.random.fold_in(state.rng_key, n) for n in range(2))
         model, length = flatten_model(logdensity_fn, state.z), max(self._num_warmup, 1)
         first, is_over = jnp.minimum(i, length - 1), i >= self._num_warmup
-        schedule = build_schedule(length, self._scheme.max_opening_rounds)
+        schedule = build_schedule(length, self._move.max_opening_rounds)
         chain, info = advance(
-            self._scheme,
+            self._move,
             model,
             self._variables(state.z),
             schedule,

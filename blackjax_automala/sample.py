@@ -8,11 +8,11 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ._arrays import LogDensityFn, PyTree
-from .adaptation._autohmc import AutoHMCScheme
-from .adaptation._automala import AutoMALAScheme
-from .adaptation._warmup import Scheme
-from .mcmc._autohmc import AutoHMCRecipe
-from .mcmc._automala import AutoMALARecipe
+from .adaptation._autohmc import AutoHMCMove
+from .adaptation._automala import AutoMALAMove
+from .adaptation._warmup import Move
+from .mcmc._autohmc import AutoHMCKernel
+from .mcmc._automala import AutoMALAKernel
 from .models._model import Model
 from .results._result import SampleResult
 from .running._conclusion import conclude
@@ -153,10 +153,10 @@ def sample(
         var_names=var_names,
         warm_start=warm_start,
     )
-    scheme: Scheme = AutoMALAScheme(AutoMALARecipe())
+    scheme: Move = AutoMALAMove(AutoMALAKernel())
     if algorithm == "autohmc":
-        scheme = AutoHMCScheme(
-            AutoHMCRecipe(),
+        scheme = AutoHMCMove(
+            AutoHMCKernel(),
             reparameterize=bool(reparameterize),
             may_end_early=num_warmup is None,
             earlier=earlier_tuning(warm_start) if warm_start else None,

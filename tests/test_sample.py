@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from blackjax_automala import SamplingWarning, sample
-from blackjax_automala.running import _chains, _pace
+from blackjax_automala.running import _pace, _runner
 from validation.targets.synthetic import funnel
 
 from .helpers import KEY, assert_trees_equal, has_moments, short, standard_normal
@@ -126,7 +126,7 @@ def test_too_many_draws_are_refused_before_any_work(compilations):
 
 def test_ctrl_c_keeps_the_draws_and_the_run_goes_on(monkeypatch):
     whole = sample(KEY, standard_normal, START, 3000)
-    draw, begin = _chains.Chains.draw, _pace.Pace.begin
+    draw, begin = _runner.Runner.draw, _pace.Pace.begin
 
     def interrupted(self, states, tuned, first, *rest):
         if first > 0:
@@ -134,7 +134,7 @@ def test_ctrl_c_keeps_the_draws_and_the_run_goes_on(monkeypatch):
         return draw(self, states, tuned, first, *rest)
 
     with monkeypatch.context() as patch, pytest.warns(SamplingWarning) as caught:
-        patch.setattr(_chains.Chains, "draw", interrupted)
+        patch.setattr(_runner.Runner, "draw", interrupted)
         patch.setattr(_pace.Pace, "begin", lambda *given: begin(*given[:3], 500))
         part = sample(KEY, standard_normal, START, 3000)
     assert "Interrupted" in str(caught[0].message)
@@ -165,8 +165,6 @@ def test_ctrl_c_during_the_checks_keeps_the_draws(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(
-        "blackjax_automala.running._conclusion.check_run", interrupt
-    )
+    monkeypatch.setattr("blackjax_automala.running._conclusion.check_run", interrupt)
     result = sample(KEY, standard_normal, np.zeros(2))
     assert has_moments(result.draws[..., 0], 0, 1) and "unchecked" in result.warnings[0]

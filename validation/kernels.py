@@ -18,15 +18,15 @@ from blackjax_automala import (
     autohmc,
     automala,
 )
-from blackjax_automala.mcmc._autohmc import AutoHMCRecipe
+from blackjax_automala.mcmc._autohmc import AutoHMCKernel
+from blackjax_automala.mcmc._kernel import Tuning
 from blackjax_automala.mcmc._metric import factorise
 from blackjax_automala.mcmc._position import flatten_state
-from blackjax_automala.mcmc._recipe import Tuning
 from blackjax_automala.mcmc._reparameterized import to_chain
 from blackjax_automala.mcmc._step import Phase
-from blackjax_automala.mcmc._tracing import trace_density
 from blackjax_automala.running._block import LocalKernel, advance_chains
 from blackjax_automala.running._noise import Rows
+from blackjax_automala.tracing._computation import trace_density
 from blackjax_automala.transforms._sequence import pull, unpack
 
 from .changes import KINDS, random_change
@@ -52,7 +52,7 @@ def _as_in_sample(
 ) -> SamplingAlgorithm:
     """One transition through the program that `sample` compiles."""
     density, data = trace_density(logdensity, np.zeros(DIMENSION))
-    kernel, model = LocalKernel(AutoHMCRecipe(), density), density.model(data)
+    kernel, model = LocalKernel(AutoHMCKernel(), density), density.model(data)
     tuning = Tuning(0.5, factorise(_DIAGONAL), 3.0, reparameterization=array)
     controls = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], (tuning, Phase()))
     change = () if array is None else unpack(array, DIMENSION)

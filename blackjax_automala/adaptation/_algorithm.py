@@ -30,11 +30,11 @@ from ..mcmc._position import (
     warn_of_gradient,
 )
 from ..mcmc._step import Phase, Record
-from ..mcmc._tracing import Density, cached_jit, flatten, trace_density
+from ..tracing._computation import Density, cached_jit, flatten, trace_density
 from . import _warmup
 from ._probes import Variables
 from ._schedule import Schedule, build_schedule, count_steps, read_clock, round_lengths
-from ._warmup import Scheme, Warmup, WarmupInfo, of_chain
+from ._warmup import Move, Warmup, WarmupInfo, of_chain
 
 _NUM_TICKS = 100
 
@@ -55,7 +55,7 @@ class Chain(NamedTuple):
 
 
 def build_adaptation(
-    scheme: Scheme,
+    move: Move,
     logdensity_fn: LogDensityFn,
     step_size: ArrayLike,
     metric: InverseMassMatrix,
@@ -75,17 +75,17 @@ def build_adaptation(
         *,
         num_rounds: int | None = None,
     ) -> tuple[AdaptationResults, WarmupInfo]:
-        num_steps = count_steps(num_steps, num_rounds, scheme.default_num_steps)
-        schedule = build_schedule(num_steps, scheme.max_opening_rounds)
+        num_steps = count_steps(num_steps, num_rounds, move.default_num_steps)
+        schedule = build_schedule(num_steps, move.max_opening_rounds)
         density, data = trace_density(logdensity_fn, position)
         state, given = cached_jit(_evaluate, density)(data, as_floating(position))
         check_finite(given)
         # `blackjax.progress_bar` replaces `jax.lax.scan`, and needs a trace of its own.
-        options: tuple = scheme, jax.lax.scan, None, None
+        options: tuple = move, jax.lax.scan, None, None
         if adaptation_info_fn is not None:
             # It may read data of its own, so it too is traced anew.
             fresh = lambda *given: adaptation_info_fn(*given)  # noqa: E731
-            options = scheme, jax.lax.scan, fresh, num_steps
+            options = move, jax.lax.scan, fresh, num_steps
         program = cached_jit(_run, density, *options)
         results, info, lacking = program(
             data, schedule, rng_key, state, step_size, metric
@@ -96,16 +96,16 @@ def build_adaptation(
     return AdaptationAlgorithm(run)
 
 
-def start_chain(scheme: Scheme, state: FlatState, step_size: Any, metric: Any) -> Chain:
-    warmup = _warmup.start(scheme, _with_axis(state), step_size, metric)
+def start_chain(move: Move, state: FlatState, step_size: Any, metric: Any) -> Chain:
+    warmup = _warmup.start(move, _with_axis(state), step_size, metric)
     if warmup.learner.tuning.reparameterization is not None:
         state = state._replace(original=state)
-    length = scheme.longest_block(state.position.size)
+    length = move.longest_block(state.position.size)
     return Chain(state, _step.empty_record(state, length), warmup)
 
 
 def advance(
-    scheme: Scheme,
+    move: Move,
     model: FlatModel,
     variables: Variables,
     schedule: Schedule,
@@ -120,25 +120,25 @@ def advance(
     Once the warm-up `is_over`, the steps are the exact kernel's and nothing is learned.
     """
     size, dtype = chain.state.position.size, chain.state.position.dtype
-    clock = read_clock(schedule, first, scheme.longest_block(size))
+    clock = read_clock(schedule, first, move.longest_block(size))
     learner = chain.warmup.learner
     mapped, tuning = _step.unpack(model, of_chain(learner.tuning, 0))
-    phase, is_due = of_chain(scheme.phase(learner, clock), 0), stop == clock.block_end
+    phase, is_due = of_chain(move.phase(learner, clock), 0), stop == clock.block_end
     if is_over is not None:
         phase, is_due = select(is_over, Phase(), phase), is_due & ~is_over
 
     def take_step(step: Array, carry: tuple) -> tuple:
         state, record, _ = carry
-        noise = scheme.recipe.draw(_random.fold_in(rng_key, step), size, dtype)
+        noise = move.kernel.draw(_random.fold_in(rng_key, step), size, dtype)
         index = step - clock.block_start
         state, info, row = _step.take_step(
-            scheme.recipe, mapped, noise, state, tuning, phase, index
+            move.kernel, mapped, noise, state, tuning, phase, index
         )
         return state, _step.write_row(record, row, index), info
 
     def learn(chain: Chain) -> Chain:
         states, record = _with_axis(chain[:2])
-        learner, states, num_probes = scheme.learn_in_trace(
+        learner, states, num_probes = move.learn_in_trace(
             chain.warmup.learner, states, record, clock, model, variables
         )
         warmup = _warmup.finish_block(chain.warmup, record, clock, learner, num_probes)
@@ -152,7 +152,7 @@ def advance(
 
 def _run(
     density: Density,
-    scheme: Scheme,
+    move: Move,
     scan: Callable,
     info_fn: Callable | None,
     history_length: int | None,
@@ -163,18 +163,18 @@ def _run(
     step_size: Array,
     metric: InverseMassMatrix,
 ) -> tuple[tuple, WarmupInfo, PyTree]:
-    model, longest = density.model(data), scheme.longest_block(state.position.size)
+    model, longest = density.model(data), move.longest_block(state.position.size)
     variables = Variables.of(density.layout.leaves)
-    chain = varying_like(start_chain(scheme, state, step_size, metric), rng_key, data)
+    chain = varying_like(start_chain(move, state, step_size, metric), rng_key, data)
 
     def parameters(chain: Chain) -> dict[str, Any]:
-        return of_chain(scheme.parameters(chain.warmup.learner), 0)
+        return of_chain(move.parameters(chain.warmup.learner), 0)
 
     def run_block(carry: tuple[Array, Chain]) -> tuple[Array, Chain]:
         step, chain = carry
         stop = read_clock(schedule, step, longest).block_end
         return stop, advance(
-            scheme, model, variables, schedule, rng_key, chain, step, stop
+            move, model, variables, schedule, rng_key, chain, step, stop
         )[0]
 
     def tick(carry: tuple[Array, Chain], index: Array) -> tuple[tuple, None]:
@@ -185,7 +185,7 @@ def _run(
     def observe(chain: Chain, step: Array) -> tuple[Chain, Any]:
         assert info_fn is not None
         chain, info = advance(
-            scheme, model, variables, schedule, rng_key, chain, step, step + 1
+            move, model, variables, schedule, rng_key, chain, step, step + 1
         )
         tuned = AdaptationState(
             *map(parameters(chain).__getitem__, AdaptationState._fields)

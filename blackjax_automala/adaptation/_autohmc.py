@@ -11,11 +11,11 @@ from jax.typing import ArrayLike
 
 from .._arrays import LogDensityFn, is_concrete, namespace, varying_like
 from ..mcmc import _local_scales
-from ..mcmc._autohmc import AutoHMCRecipe
+from ..mcmc._autohmc import AutoHMCKernel
 from ..mcmc._criteria import REFINEMENT_LIMITS
+from ..mcmc._kernel import Tuning
 from ..mcmc._metric import Factor, factorise, fit_to_position, is_blackjax, low_rank
 from ..mcmc._position import FlatModel, FlatState
-from ..mcmc._recipe import Tuning
 from ..mcmc._step import Phase, Record
 from ..transforms import _sequence
 from . import _history, _learning, _length, _metric
@@ -38,8 +38,8 @@ _MAX_SIZE_WITH_LOCAL_SCALES, _MAX_SIZE_ALWAYS_LOW_RANK = 1000, 5000
 
 
 @dataclass(frozen=True)
-class AutoHMCScheme:
-    recipe: AutoHMCRecipe
+class AutoHMCMove:
+    kernel: AutoHMCKernel
     reparameterize: bool = True
     may_end_early: bool = False
     earlier: EarlierTuning | None = field(default=None, compare=False)
@@ -252,12 +252,12 @@ def autohmc_adaptation(
     >>> (state, parameters), info = warmup.run(jax.random.key(0), jnp.zeros(3))
     >>> algorithm = autohmc(logdensity_fn, **parameters)
     """
-    scheme = AutoHMCScheme(AutoHMCRecipe(**options), bool(reparameterize))
+    move = AutoHMCMove(AutoHMCKernel(**options), bool(reparameterize))
     metric = initial_inverse_mass_matrix
     if metric is not None and (isinstance(metric, tuple) or np.ndim(metric) != 1):
         raise ValueError("initial_inverse_mass_matrix must be a vector of variances.")
     adaptation = build_adaptation(
-        scheme, logdensity_fn, initial_step_size, metric, adaptation_info_fn
+        move, logdensity_fn, initial_step_size, metric, adaptation_info_fn
     )
     tune = adaptation.run
 

@@ -14,10 +14,10 @@ from jax.typing import ArrayLike
 
 from .._arrays import LogDensityFn, matmul, namespace, select, varying_like
 from ..mcmc._arguments import check_choice, check_count
-from ..mcmc._automala import AutoMALARecipe
+from ..mcmc._automala import AutoMALAKernel
+from ..mcmc._kernel import Tuning
 from ..mcmc._metric import Factor, factorise, fit_to_position, is_blackjax
 from ..mcmc._position import FlatState, usable_gradient
-from ..mcmc._recipe import Tuning
 from ..mcmc._step import Phase, Record
 from ._algorithm import build_adaptation
 from ._estimators import (
@@ -59,8 +59,8 @@ class _Learner(NamedTuple):
 
 
 @dataclass(frozen=True)
-class AutoMALAScheme:
-    recipe: AutoMALARecipe
+class AutoMALAMove:
+    kernel: AutoMALAKernel
     is_diagonal: bool = True
     estimator: str = "draws"
     schedule: str = "robust"
@@ -284,8 +284,8 @@ def automala_adaptation(
     >>> (state, parameters), info = warmup.run(jax.random.key(0), jnp.zeros(3))
     >>> algorithm = automala(logdensity_fn, **parameters)
     """
-    scheme = AutoMALAScheme(
-        AutoMALARecipe(**options),
+    move = AutoMALAMove(
+        AutoMALAKernel(**options),
         bool(is_mass_matrix_diagonal),
         estimator,
         schedule,
@@ -300,5 +300,5 @@ def automala_adaptation(
             "True. Pass its diagonal, or set is_mass_matrix_diagonal=False."
         )
     return build_adaptation(
-        scheme, logdensity_fn, initial_step_size, metric, adaptation_info_fn
+        move, logdensity_fn, initial_step_size, metric, adaptation_info_fn
     )

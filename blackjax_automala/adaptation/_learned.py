@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import matmul, namespace
+from ..mcmc._kernel import Tuning
 from ..mcmc._metric import Factor
-from ..mcmc._recipe import Tuning
 from . import _length, _opening
 from ._history import History
 from ._metric import Geometry

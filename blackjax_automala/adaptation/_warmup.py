@@ -10,13 +10,13 @@ import jax
 
 from .._arrays import namespace
 from ..mcmc._info import RejectionReason
+from ..mcmc._kernel import Kernel
 from ..mcmc._position import FlatModel, FlatState
-from ..mcmc._recipe import Recipe
 from ..mcmc._step import Phase, Record, Statistics
 from ._probes import Probes, Variables
 from ._schedule import MAX_ROUNDS, Clock
 
-Learner = Any  # a scheme's own record; its field `tuning` is the Tuning in force
+Learner = Any  # a move's own record; its field `tuning` is the Tuning in force
 
 
 class WarmupInfo(NamedTuple):
@@ -50,11 +50,11 @@ class WarmupInfo(NamedTuple):
     history: Any = None
 
 
-class Scheme(Protocol):
+class Move(Protocol):
     """How one sampler learns. Hashable, so that compiled programs are reused."""
 
     @property
-    def recipe(self) -> Recipe: ...
+    def kernel(self) -> Kernel: ...
 
     @property
     def default_num_steps(self) -> int: ...
@@ -64,7 +64,7 @@ class Scheme(Protocol):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The options by which a checkpoint tells this scheme from another."""
+        """The options by which a checkpoint tells this move from another."""
 
     def longest_block(self, size: int) -> int: ...
 
@@ -73,7 +73,7 @@ class Scheme(Protocol):
     def adopt_earlier(
         self, learner: Learner, states: FlatState
     ) -> tuple[Learner, FlatState]:
-        """Take over the tuning of an earlier run, if the scheme was given one."""
+        """Take over the tuning of an earlier run, if the move was given one."""
 
     def phase(self, learner: Learner, clock: Clock) -> Phase: ...
 
@@ -127,13 +127,13 @@ class Warmup(NamedTuple):
     lacks_gradient: Any  # whether each coordinate's gradient was ever not finite
 
 
-def start(scheme: Scheme, states: FlatState, step_size: Any, metric: Any) -> Warmup:
+def start(move: Move, states: FlatState, step_size: Any, metric: Any) -> Warmup:
     xp, shape = namespace(states), (len(states.position), MAX_ROUNDS)
     zeros = xp.zeros(shape, int)
     first = zeros + (xp.arange(MAX_ROUNDS) == 0)
     return Warmup(
         xp.int32(0),
-        scheme.start(states, step_size, metric),
+        move.start(states, step_size, metric),
         Counts(zeros, first, zeros, zeros, zeros),
         xp.zeros(shape, states.position.dtype),
         ~xp.isfinite(states.gradient).all(axis=0),

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
 from ..transforms import _sequence
-from . import _recipe, _step
+from . import _kernel, _step
 from ._arguments import (
     check_choice,
     check_count,
@@ -22,6 +22,7 @@ from ._arguments import (
 )
 from ._criteria import KINDS, build_criterion
 from ._info import AutoMALAInfo, RejectionReason
+from ._kernel import Noise, Tuning
 from ._metric import (
     InverseMassMatrix,
     as_array,
@@ -32,10 +33,9 @@ from ._metric import (
     with_local_scales,
 )
 from ._position import AutoMALAState, FlatState, init
-from ._recipe import Noise, Tuning
 from ._search import DEFAULT_MAX_DOUBLINGS
 from ._trajectory import phase_point
-from ._transition import Checks, Move
+from ._transition import Checks, Plan
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -46,7 +46,7 @@ _LONG_FACTOR = 32
 
 
 @dataclass(frozen=True)
-class AutoHMCRecipe:
+class AutoHMCKernel:
     criterion: str = "energy_range"
     max_doublings: int = DEFAULT_MAX_DOUBLINGS
 
@@ -55,7 +55,7 @@ class AutoHMCRecipe:
         check_count("max_doublings", self.max_doublings)
 
     def draw(self, rng_key: Array, size: int, dtype: DTypeLike) -> Noise:
-        return _recipe.draw_noise(rng_key, size, dtype)
+        return _kernel.draw_noise(rng_key, size, dtype)
 
     def interpret(self, noise: Noise) -> Noise:
         return noise
@@ -65,7 +65,7 @@ class AutoHMCRecipe:
 
     def plan(
         self, noise: Noise, state: FlatState, tuning: Tuning, checks: Checks
-    ) -> Move:
+    ) -> Plan:
         """Draw the metric, the base step and the length, all before the search."""
         choice, jitter, length = noise.extra
         eta = 1 - uses_identity(noise, tuning).astype(jitter.dtype)
@@ -85,8 +85,8 @@ class AutoHMCRecipe:
         is_in_range = (mean_steps > 0) & (mean_steps <= _MAX_NUM_INTEGRATION_STEPS)
         is_in_range &= jnp.all((chances >= 0) & (chances <= 1))
         start = phase_point(state, noise.momentum)
-        fault = _recipe.find_fault(start, step_size, tuning.factor)
-        return Move(
+        fault = _kernel.find_fault(start, step_size, tuning.factor)
+        return Plan(
             start=start,
             factor=mix_with_identity(tuning.factor, eta),
             step_size=step_size,
@@ -131,7 +131,7 @@ def build_kernel(
         which returns the next state and an `AutoMALAInfo`.
     """
     refuse_integrator(unsupported, "autohmc_adaptation")
-    recipe = AutoHMCRecipe(criterion, max_doublings)
+    options = AutoHMCKernel(criterion, max_doublings)
 
     def kernel(
         rng_key: Array,
@@ -157,7 +157,7 @@ def build_kernel(
             reparameterization,
         )
         _check_rows("local_scales", local_scales, state.position)
-        return _step.step(recipe, rng_key, state, logdensity_fn, tuning, _step.Phase())
+        return _step.step(options, rng_key, state, logdensity_fn, tuning, _step.Phase())
 
     return kernel
 

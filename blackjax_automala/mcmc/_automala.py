@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._arrays import LogDensityFn
-from . import _preconditioner, _random, _recipe, _step
+from . import _kernel, _preconditioner, _random, _step
 from ._arguments import (
     check_choice,
     check_count,
@@ -25,6 +25,7 @@ from ._arguments import (
 )
 from ._criteria import KINDS, NO_SEARCH, build_criterion
 from ._info import AutoMALAInfo
+from ._kernel import Noise, Tuning
 from ._metric import (
     InverseMassMatrix,
     factorise,
@@ -34,17 +35,16 @@ from ._metric import (
 )
 from ._position import AutoMALAState, FlatState, init
 from ._preconditioner import Preconditioner
-from ._recipe import Noise, Tuning
 from ._search import DEFAULT_MAX_DOUBLINGS
 from ._trajectory import phase_point
-from ._transition import Checks, Move
+from ._transition import Checks, Plan
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
 
 @dataclass(frozen=True)
-class AutoMALARecipe:
+class AutoMALAKernel:
     preconditioner: str | Preconditioner = "mixture"
     criterion: str = "asymmetric"
     mala_probability: float = 0.0
@@ -62,7 +62,7 @@ class AutoMALARecipe:
         beta_key = rng_key
         if (law.alpha, law.beta) != (1, 1):
             rng_key, beta_key = jax.random.split(_random.as_threefry(rng_key))
-        return self.interpret(_recipe.draw_noise(rng_key, size, dtype), beta_key)
+        return self.interpret(_kernel.draw_noise(rng_key, size, dtype), beta_key)
 
     def interpret(self, noise: Noise, beta_key: Any = None) -> Noise:
         law = _preconditioner.resolve(self.preconditioner)
@@ -77,14 +77,14 @@ class AutoMALARecipe:
 
     def plan(
         self, noise: Noise, state: FlatState, tuning: Tuning, checks: Checks
-    ) -> Move:
+    ) -> Plan:
         eta, kernel_choice = noise.extra
         kind: ArrayLike = KINDS[self.criterion]
         if self.mala_probability > 0:
             kind = jnp.where(kernel_choice <= self.mala_probability, NO_SEARCH, kind)
         step_size = jnp.asarray(tuning.step_size)
         start = phase_point(state, noise.momentum)
-        return Move(
+        return Plan(
             start=start,
             factor=mix_with_identity(tuning.factor, eta),
             step_size=step_size,
@@ -92,7 +92,7 @@ class AutoMALARecipe:
             criterion=build_criterion(kind, noise.log_a, noise.log_b),
             log_uniform=noise.log_uniform,
             checks=checks,
-            fault=_recipe.find_fault(start, step_size, tuning.factor),
+            fault=_kernel.find_fault(start, step_size, tuning.factor),
         )
 
 
@@ -133,7 +133,7 @@ def build_kernel(
         proposal, and does not preserve the target.
     """
     refuse_integrator(unsupported, "automala_adaptation")
-    recipe = AutoMALARecipe(preconditioner, criterion, mala_probability, max_doublings)
+    options = AutoMALAKernel(preconditioner, criterion, mala_probability, max_doublings)
 
     def kernel(
         rng_key: Array,
@@ -151,7 +151,7 @@ def build_kernel(
             num_unadjusted=1 - jnp.asarray(is_adjusted, bool).astype(jnp.int32),
             full_reverse_search=bool(full_reverse_search),
         )
-        return _step.step(recipe, rng_key, state, logdensity_fn, tuning, phase)
+        return _step.step(options, rng_key, state, logdensity_fn, tuning, phase)
 
     return kernel
 

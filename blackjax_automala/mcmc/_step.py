@@ -13,6 +13,7 @@ from ..transforms import _sequence
 from . import _transition
 from ._criteria import ASYMMETRIC, NO_SEARCH, REFINEMENT_LIMITS, build_criterion
 from ._info import AutoMALAInfo, RejectionReason
+from ._kernel import Kernel, Noise, Tuning, fit_tuning
 from ._position import (
     AutoMALAState,
     FlatModel,
@@ -21,10 +22,9 @@ from ._position import (
     flatten_state,
     usable_gradient,
 )
-from ._recipe import Noise, Recipe, Tuning, fit_tuning
 from ._reparameterized import reparameterize, to_chain
 from ._trajectory import Trajectory, phase_point
-from ._transition import Checks, Move, Progress
+from ._transition import Checks, Plan, Progress
 
 # A model's own arithmetic can magnify float64's rounding by many orders.
 _LEAST_ROUNDING = 1e-10
@@ -76,7 +76,7 @@ class Record(NamedTuple):
 
 @standard_promotion()
 def step(
-    recipe: Recipe,
+    kernel: Kernel,
     rng_key: Array,
     state: AutoMALAState,
     logdensity_fn: LogDensityFn,
@@ -85,11 +85,11 @@ def step(
 ) -> tuple[AutoMALAState, AutoMALAInfo]:
     """One transition on a pytree. The state keeps its class, so HMC's serves too."""
     model, flat = flatten_model(logdensity_fn, state.position), flatten_state(state)
-    noise = recipe.draw(rng_key, flat.position.size, flat.position.dtype)
+    noise = kernel.draw(rng_key, flat.position.size, flat.position.dtype)
     tuning = fit_tuning(tuning, flat.position)
     change = tuning.reparameterization
     flat, info, _ = take_step(
-        recipe,
+        kernel,
         reparameterize(model, change),
         noise,
         to_chain(change, flat),
@@ -108,14 +108,14 @@ def unpack(model: FlatModel, tuning: Tuning) -> tuple[FlatModel, Tuning]:
     return reparameterize(model, change), tuning._replace(reparameterization=None)
 
 
-def plan(
-    recipe: Recipe,
+def plan_step(
+    kernel: Kernel,
     noise: Noise,
     state: FlatState,
     tuning: Tuning,
     phase: Phase,
     index: Array | int,
-) -> Move:
+) -> Plan:
     """Plan the transition at `index` in its block.
 
     Far from the typical set the reversibility check nearly always fails, so the opening
@@ -124,36 +124,36 @@ def plan(
     is_opening, is_adjusted = phase.opening_steps > 0, index >= phase.num_unadjusted
     checks = Checks(is_adjusted, is_adjusted & ~is_opening, phase.full_reverse_search)
     if not phase.may_open:
-        return recipe.plan(noise, state, tuning, checks)
-    move = recipe.plan(recipe.for_opening(noise, is_opening), state, tuning, checks)
-    move = _as_probe(move, phase)
-    criterion = move.criterion
-    if not move.is_single_step:
+        return kernel.plan(noise, state, tuning, checks)
+    plan = kernel.plan(kernel.for_opening(noise, is_opening), state, tuning, checks)
+    plan = _as_probe(plan, phase)
+    criterion = plan.criterion
+    if not plan.is_single_step:
         one_sided = build_criterion(ASYMMETRIC, noise.log_a, noise.log_b)
         criterion = select(is_opening, one_sided, criterion)
-        num_steps = jnp.where(is_opening, phase.opening_steps, move.num_steps)
-        move = move._replace(num_steps=num_steps)
+        num_steps = jnp.where(is_opening, phase.opening_steps, plan.num_steps)
+        plan = plan._replace(num_steps=num_steps)
     kind = jnp.where(phase.is_probe, NO_SEARCH, criterion.kind)
-    return move._replace(
+    return plan._replace(
         criterion=criterion._replace(kind=kind, max_num_steps=phase.max_num_steps)
     )
 
 
-def _as_probe(move: Move, phase: Phase) -> Move:
+def _as_probe(plan: Plan, phase: Phase) -> Plan:
     """A step with no momentum and no force stays in place, and evaluates the density."""
-    given, zeros = move.start, jnp.zeros_like(move.start.momentum)
+    given, zeros = plan.start, jnp.zeros_like(plan.start.momentum)
     blank = given.state._replace(
         position=given.momentum,
         logdensity=jnp.zeros_like(given.state.logdensity),
         gradient=zeros,
     )
-    return move._replace(
+    return plan._replace(
         start=select(phase.is_probe, phase_point(blank, zeros), given),
-        fault=jnp.where(phase.is_probe, RejectionReason.NONE.value, move.fault),
+        fault=jnp.where(phase.is_probe, RejectionReason.NONE.value, plan.fault),
     )
 
 
-def opening_errors(move: Move, phase: Phase) -> Callable[[Trajectory], Trajectory]:
+def opening_errors(plan: Plan, phase: Phase) -> Callable[[Trajectory], Trajectory]:
     """The opening discounts two kinds of energy error.
 
     Far out, the rounding of the log density exceeds the thresholds, and so does the error
@@ -161,7 +161,7 @@ def opening_errors(move: Move, phase: Phase) -> Callable[[Trajectory], Trajector
     """
     if not phase.may_open:
         return lambda trial: trial
-    state = move.start.state
+    state = plan.start.state
     work = jnp.abs(state.position * usable_gradient(state.gradient))
     magnitude = jnp.abs(state.logdensity) + jnp.sum(work)
     precision = max(4 * float(jnp.finfo(state.position.dtype).eps), _LEAST_ROUNDING)
@@ -193,7 +193,7 @@ def opening_errors(move: Move, phase: Phase) -> Callable[[Trajectory], Trajector
 
 
 def take_step(
-    recipe: Recipe,
+    kernel: Kernel,
     model: FlatModel,
     noise: Noise,
     state: FlatState,
@@ -201,11 +201,11 @@ def take_step(
     phase: Phase,
     index: Array | int,
 ) -> tuple[FlatState, AutoMALAInfo, Record]:
-    move = plan(recipe, noise, state, tuning, phase, index)
+    plan = plan_step(kernel, noise, state, tuning, phase, index)
     progress = _transition.search(
-        model, move, recipe.max_doublings, opening_errors(move, phase)
+        model, plan, kernel.max_doublings, opening_errors(plan, phase)
     )
-    state, info = _transition.finish(move, progress, recipe.max_doublings)
+    state, info = _transition.finish(plan, progress, kernel.max_doublings)
     return state, info, to_record(state, info, progress, noise, tuning)
 
 

@@ -35,7 +35,7 @@ class Checks(NamedTuple):
     full_reverse_search: Array | bool = False
 
 
-class Move(NamedTuple):
+class Plan(NamedTuple):
     """All that is fixed before the search begins."""
 
     start: PhasePoint
@@ -65,15 +65,15 @@ class Progress(NamedTuple):
 
 
 def run(
-    model: FlatModel, move: Move, max_doublings: int
+    model: FlatModel, plan: Plan, max_doublings: int
 ) -> tuple[FlatState, AutoMALAInfo]:
     """Carry out one transition."""
-    return finish(move, search(model, move, max_doublings), max_doublings)
+    return finish(plan, search(model, plan, max_doublings), max_doublings)
 
 
 def search(
     model: FlatModel,
-    move: Move,
+    plan: Plan,
     max_doublings: int,
     amend: Callable[[Trajectory], Trajectory] = lambda trial: trial,
 ) -> Progress:
@@ -83,65 +83,65 @@ def search(
     """
 
     def extend(trial: Trajectory) -> Trajectory:
-        return _trajectory.leapfrog(model, move.factor, trial)
+        return _trajectory.leapfrog(model, plan.factor, trial)
 
     def try_step_size(progress: Progress) -> Progress:
-        trial = begin_trial(move, progress)
-        if move.is_single_step:
+        trial = begin_trial(plan, progress)
+        if plan.is_single_step:
             trial = extend(trial)
         else:
             trial = jax.lax.while_loop(
-                lambda trial: ~is_trial_over(move, progress, trial),
+                lambda trial: ~is_trial_over(plan, progress, trial),
                 extend,
-                varying_like(trial, move),
+                varying_like(trial, plan),
             )
-        return conclude_trial(move, progress, amend(trial), max_doublings)
+        return conclude_trial(plan, progress, amend(trial), max_doublings)
 
     return jax.lax.while_loop(
         lambda progress: ~progress.is_done,
         try_step_size,
-        varying_like(begin(move), move),
+        varying_like(begin(plan), plan),
     )
 
 
-def begin(move: Move) -> Progress:
+def begin(plan: Plan) -> Progress:
     return Progress(
-        forward=_search.start(move.num_steps),
-        reverse=_search.start(move.num_steps),
-        proposal=move.start,
-        errors=_trajectory.no_errors(move.start),
+        forward=_search.start(plan.num_steps),
+        reverse=_search.start(plan.num_steps),
+        proposal=plan.start,
+        errors=_trajectory.no_errors(plan.start),
         num_gradient_evals=jnp.int32(0),
-        is_done=move.fault != RejectionReason.NONE.value,
+        is_done=plan.fault != RejectionReason.NONE.value,
     )
 
 
-def begin_trial(move: Move, progress: Progress) -> Trajectory:
+def begin_trial(plan: Plan, progress: Progress) -> Trajectory:
     """Set out from the state, or back from the proposal, with the next step to try."""
     origin, step_size = select(
         progress.forward.is_running,
-        (move.start, _step_size(move, progress.forward)),
-        (progress.proposal, -_step_size(move, progress.reverse)),
+        (plan.start, _step_size(plan, progress.forward)),
+        (progress.proposal, -_step_size(plan, progress.reverse)),
     )
-    return _trajectory.begin(origin, move.factor, step_size, move.frequency)
+    return _trajectory.begin(origin, plan.factor, step_size, plan.frequency)
 
 
-def is_trial_over(move: Move, progress: Progress, trial: Trajectory) -> Array:
+def is_trial_over(plan: Plan, progress: Progress, trial: Trajectory) -> Array:
     asked = select(progress.forward.is_running, progress.forward, progress.reverse)
     is_complete = trial.num_steps >= asked.num_steps
-    return is_complete | is_hopeless(move.criterion, trial.errors)
+    return is_complete | is_hopeless(plan.criterion, trial.errors)
 
 
 def conclude_trial(
-    move: Move, progress: Progress, trial: Trajectory, max_doublings: int
+    plan: Plan, progress: Progress, trial: Trajectory, max_doublings: int
 ) -> Progress:
     """Give the verdict on `trial` to the search that asked for it."""
     is_forward = progress.forward.is_running
     asked = select(is_forward, progress.forward, progress.reverse)
-    verdict = computed_once(judge(move.criterion, trial.errors))
-    lengthens = keeps_duration(move.criterion, trial.errors, asked)
+    verdict = computed_once(judge(plan.criterion, trial.errors))
+    lengthens = keeps_duration(plan.criterion, trial.errors, asked)
     answered = computed_once(
         _search.advance(
-            asked, verdict, move.criterion.keeps_fit, max_doublings, lengthens
+            asked, verdict, plan.criterion.keeps_fit, max_doublings, lengthens
         )
     )
     forward = select(is_forward, answered, progress.forward)
@@ -156,12 +156,12 @@ def conclude_trial(
     )
 
     # Savings 2 and 4.
-    skipped, can_agree = _use_free_trial(move, forward, reverse, errors, max_doublings)
+    skipped, can_agree = _use_free_trial(plan, forward, reverse, errors, max_doublings)
     reverse = select(forward.is_running, reverse, skipped)
     # Saving 3.
-    can_be_accepted = can_agree & _passes_metropolis(move, errors)
-    is_reverse_wanted = move.checks.full_reverse_search | (
-        move.checks.reversibility & can_be_accepted
+    can_be_accepted = can_agree & _passes_metropolis(plan, errors)
+    is_reverse_wanted = plan.checks.full_reverse_search | (
+        plan.checks.reversibility & can_be_accepted
     )
     has_proposal = (forward.status == _search.FOUND) & jnp.isfinite(errors.last)
     goes_on = forward.is_running | (
@@ -172,25 +172,25 @@ def conclude_trial(
 
 
 def finish(
-    move: Move, progress: Progress, max_doublings: int
+    plan: Plan, progress: Progress, max_doublings: int
 ) -> tuple[FlatState, AutoMALAInfo]:
     """Accept if both searches agree and the Metropolis test passes."""
     forward, reverse, errors = progress.forward, progress.reverse, progress.errors
     is_reversible = _search.has_returned(reverse, forward)
-    is_irreversible = ~is_reversible & move.checks.reversibility
+    is_irreversible = ~is_reversible & plan.checks.reversibility
     is_exhausted = (forward.status == _search.EXHAUSTED) | (
         is_irreversible & (reverse.status == _search.EXHAUSTED)
     )
     is_non_finite = ~jnp.isfinite(errors.last)
-    has_fault = move.fault != RejectionReason.NONE.value
+    has_fault = plan.fault != RejectionReason.NONE.value
 
     reason = jnp.int32(RejectionReason.NONE)
     for applies, candidate in (
         (is_irreversible, RejectionReason.IRREVERSIBLE.value),
-        (~_passes_metropolis(move, errors), RejectionReason.METROPOLIS.value),
+        (~_passes_metropolis(plan, errors), RejectionReason.METROPOLIS.value),
         (is_non_finite, RejectionReason.NON_FINITE.value),
         (is_exhausted, RejectionReason.SEARCH_EXHAUSTED.value),
-        (has_fault, move.fault),
+        (has_fault, plan.fault),
     ):
         reason = jnp.where(applies, candidate, reason)
     reason = computed_once(reason)
@@ -199,11 +199,11 @@ def finish(
     # Where the uniform decided whether reversibility was checked at all, only the
     # outcome itself is an unbiased estimate of the probability of moving.
     opening, can_agree = _use_free_trial(
-        move, forward, _search.start(move.num_steps), errors, max_doublings
+        plan, forward, _search.start(plan.num_steps), errors, max_doublings
     )
     is_check_free = ~opening.is_running | ~can_agree
-    is_probability_known = move.checks.metropolis & (
-        is_check_free | move.checks.full_reverse_search
+    is_probability_known = plan.checks.metropolis & (
+        is_check_free | plan.checks.full_reverse_search
     )
     is_barred = is_irreversible | is_exhausted | has_fault
     probability = jnp.where(is_barred, 0, jnp.exp(jnp.minimum(0, -errors.last)))
@@ -211,38 +211,38 @@ def finish(
     info = AutoMALAInfo(
         acceptance_rate=jnp.where(is_probability_known, probability, is_accepted),
         is_accepted=is_accepted,
-        step_size=_step_size(move, forward),
+        step_size=_step_size(plan, forward),
         num_gradient_evals=progress.num_gradient_evals,
         rejection_reason=reason,
         reverse_step_size=jnp.where(
-            reverse.status == _search.FOUND, _step_size(move, reverse), 0
+            reverse.status == _search.FOUND, _step_size(plan, reverse), 0
         ),
         num_integration_steps=forward.num_steps,
-        energy=move.start.kinetic_energy - move.start.state.as_given.logdensity,
+        energy=plan.start.kinetic_energy - plan.start.state.as_given.logdensity,
         energy_error=errors.last,
     )
-    return select(is_accepted, progress.proposal.state, move.start.state), info
+    return select(is_accepted, progress.proposal.state, plan.start.state), info
 
 
 def _use_free_trial(
-    move: Move,
+    plan: Plan,
     forward: Search,
     reverse: Search,
     errors: EnergyErrors,
     max_doublings: int,
 ) -> tuple[Search, Array]:
     """Step the reverse search past the forward exponent; tell if it can end there."""
-    keeps_fit = move.criterion.keeps_fit
-    verdict = judge(move.criterion, errors, reverse=True)
+    keeps_fit = plan.criterion.keeps_fit
+    verdict = judge(plan.criterion, errors, reverse=True)
     is_next = reverse.is_running & (reverse.exponent == forward.exponent)
     advanced = _search.advance(reverse, verdict, keeps_fit, max_doublings)
     reverse = select(is_next, advanced, reverse)
     return reverse, _search.can_return(reverse, forward, verdict, keeps_fit)
 
 
-def _passes_metropolis(move: Move, errors: EnergyErrors) -> Array:
-    return (move.log_uniform <= -errors.last) | jnp.logical_not(move.checks.metropolis)
+def _passes_metropolis(plan: Plan, errors: EnergyErrors) -> Array:
+    return (plan.log_uniform <= -errors.last) | jnp.logical_not(plan.checks.metropolis)
 
 
-def _step_size(move: Move, search: Search) -> Array:
-    return move.step_size * _search.power_of_two(search.exponent, move.step_size.dtype)
+def _step_size(plan: Plan, search: Search) -> Array:
+    return plan.step_size * _search.power_of_two(search.exponent, plan.step_size.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.lax import GatherScatterMode
 
 from .._arrays import PyTree
-from ..mcmc._jaxprs import equations, replay
+from ..tracing._jaxprs import equations, replay
 
 _INDEXING = "gather", "scatter", "dynamic_slice", "dynamic_update_slice"
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._arrays import PyTree
-from ..mcmc._tracing import Layout
+from ..tracing._computation import Layout
 
 
 class Naming(NamedTuple):

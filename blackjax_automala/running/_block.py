@@ -16,9 +16,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._arrays import PyTree
 from ..mcmc import _step
-from ..mcmc._recipe import Recipe
+from ..mcmc._kernel import Kernel
 from ..mcmc._step import Record
-from ..mcmc._tracing import Density
+from ..tracing._computation import Density
 from . import _lanes, _noise, _padding
 from ._noise import Rows
 
@@ -27,7 +27,7 @@ _VALUES_PER_BLOCK = 2**16
 _LEAST_CAPACITY, _MAX_CAPACITY, _MAX_BATCHED_CAPACITY = 16, 8192, 512
 
 
-class Kernel(Protocol):
+class BlockKernel(Protocol):
     """A transition as the program takes it. Hashable, so that programs are reused."""
 
     @property
@@ -61,7 +61,7 @@ class LocalKernel:
     If `density` is that of a padded position, `own_size` is the model's dimension.
     """
 
-    recipe: Recipe
+    recipe: Kernel
     density: Density
     own_size: int | None = field(default=None, compare=False)
     _maps: list = field(default_factory=list, compare=False)  # the last, and it padded
@@ -120,7 +120,7 @@ def capacity_for(size: int, is_vectorised: bool) -> int:
 
 
 def advance_chains(
-    kernel: Kernel,
+    kernel: BlockKernel,
     is_vectorised: bool,
     mesh: Mesh | None,
     data: list,
@@ -150,7 +150,7 @@ def advance_chains(
 
 
 def _advance(
-    kernel: Kernel,
+    kernel: BlockKernel,
     data: list,
     count: Array,
     state: PyTree,
@@ -168,13 +168,13 @@ def _advance(
     return state, record, jnp.int32(0)
 
 
-def _advance_one(kernel: Kernel, data: list, count: Array, *chains: PyTree) -> Any:
+def _advance_one(kernel: BlockKernel, data: list, count: Array, *chains: PyTree) -> Any:
     result = _advance(kernel, data, count, *jax.tree.map(lambda rows: rows[0], chains))
     return jax.tree.map(lambda leaf: leaf[None], result)
 
 
 def _advance_batch(
-    kernel: Kernel,
+    kernel: BlockKernel,
     data: list,
     count: Array,
     states: PyTree,

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._arrays import PyTree, standard_promotion
-from ..mcmc._tracing import Computation, Layout
+from ..tracing._computation import Computation, Layout
 from . import _cache
 
 _MAX_PROGRAMS_IN_MEMORY = 48

@@ -10,7 +10,7 @@ from jax import Array
 from .._arrays import PyTree
 from ..mcmc._position import FlatState
 from ..mcmc._step import write_row
-from ..mcmc._tracing import Density
+from ..tracing._computation import Density
 from ._compiling import compile_program, fetch
 from ._padding import pad
 

@@ -16,8 +16,8 @@ from jax import Array
 
 from .._arrays import PyTree, select
 from ..mcmc import _step, _trajectory, _transition
+from ..mcmc._kernel import Kernel, Tuning
 from ..mcmc._position import FlatModel, FlatState
-from ..mcmc._recipe import Recipe, Tuning
 from ..mcmc._step import Phase, Record
 from ..mcmc._trajectory import Trajectory
 from ..mcmc._transition import Progress
@@ -42,7 +42,7 @@ class _Machine(NamedTuple):
 
 
 def advance(
-    recipe: Recipe,
+    kernel: Kernel,
     model: FlatModel,
     count: Array,
     states: FlatState,
@@ -58,11 +58,11 @@ def advance(
 
     def park(state: FlatState, controls: tuple, row: Rows) -> _Machine:
         zero, yes = jnp.int32(0), jnp.array(True)
-        move = _step.plan(
-            recipe, _noise.read(recipe, row), state, controls[0], controls[1], zero
+        plan = _step.plan_step(
+            kernel, _noise.read(kernel, row), state, controls[0], controls[1], zero
         )
-        progress = _transition.begin(move)
-        trial = _transition.begin_trial(move, progress)
+        progress = _transition.begin(plan)
+        trial = _transition.begin_trial(plan, progress)
         return _Machine(zero, state, progress, trial, yes, yes)
 
     def run_stint(carry: Carry) -> Carry:
@@ -74,7 +74,7 @@ def advance(
         steps = lanes.step[:, None] + jnp.arange(_STINT_LENGTH, dtype=jnp.int32)
         ahead = chosen[:, None], jnp.minimum(steps, count - 1)
         rows = Rows(*(part[ahead] for part in noise))
-        lanes, written, ticks = _run_lanes(recipe, model, count, lanes, own, rows)
+        lanes, written, ticks = _run_lanes(kernel, model, count, lanes, own, rows)
         machines = jax.tree.map(lambda a, b: a.at[chosen].set(b), machines, lanes)
         # Rows that point past the record are dropped.
         places = (
@@ -116,7 +116,7 @@ def _with_one_map(tuning: Any) -> Tuning:
 
 
 def _run_lanes(
-    recipe: Recipe,
+    kernel: Kernel,
     model: FlatModel,
     count: Array,
     lanes: _Machine,
@@ -135,7 +135,7 @@ def _run_lanes(
         row = _noise.row(rows, index)
         tuning, phase = controls
         lane, record, ticks = _tick(
-            recipe, model, row, tuning, phase, lane, first < count
+            kernel, model, row, tuning, phase, lane, first < count
         )
         return lane, _step.write_row(written, record, index), ticks
 
@@ -155,7 +155,7 @@ def _run_lanes(
 
 
 def _tick(
-    recipe: Recipe,
+    kernel: Kernel,
     model: FlatModel,
     row: Rows,
     tuning: Tuning,
@@ -167,17 +167,17 @@ def _tick(
 
     The record returned is final only if the transition ended.
     """
-    noise, cap = _noise.read(recipe, row), recipe.max_doublings
-    move = _step.plan(recipe, noise, lane.state, tuning, phase, lane.step)
-    amend = _step.opening_errors(move, phase)
-    progress = select(lane.is_fresh, _transition.begin(move), lane.progress)
-    trial = _transition.begin_trial(move, progress)
-    extend = partial(_trajectory.leapfrog, model, move.factor)
-    if move.is_single_step:
-        progress = _transition.conclude_trial(move, progress, amend(extend(trial)), cap)
+    noise, cap = _noise.read(kernel, row), kernel.max_doublings
+    plan = _step.plan_step(kernel, noise, lane.state, tuning, phase, lane.step)
+    amend = _step.opening_errors(plan, phase)
+    progress = select(lane.is_fresh, _transition.begin(plan), lane.progress)
+    trial = _transition.begin_trial(plan, progress)
+    extend = partial(_trajectory.leapfrog, model, plan.factor)
+    if plan.is_single_step:
+        progress = _transition.conclude_trial(plan, progress, amend(extend(trial)), cap)
         trial, is_trial_over, count = lane.trial, jnp.array(True), jnp.int32(1)
     else:
-        is_over = partial(_transition.is_trial_over, move, progress)
+        is_over = partial(_transition.is_trial_over, plan, progress)
         resumed = select(lane.is_between_trials, trial, lane.trial)
         trial = jax.lax.while_loop(
             lambda trial: jax.lax.psum(is_busy & is_over(trial), _AXIS) == 0,
@@ -185,11 +185,11 @@ def _tick(
             resumed,
         )
         is_trial_over, count = is_over(trial), trial.num_steps - resumed.num_steps
-        concluded = _transition.conclude_trial(move, progress, amend(trial), cap)
+        concluded = _transition.conclude_trial(plan, progress, amend(trial), cap)
         progress = select(is_trial_over, concluded, progress)
 
     has_ended = progress.is_done & is_busy
-    state, info = _transition.finish(move, progress, cap)
+    state, info = _transition.finish(plan, progress, cap)
     state = select(has_ended, state, lane.state)
     is_fresh = progress.is_done
     machine = _Machine(

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import PyTree
-from ..adaptation._warmup import Scheme
+from ..adaptation._warmup import Move
 from ..mcmc._position import FlatState
 from ..mcmc._step import Record
-from ..mcmc._tracing import Density, Layout, trace_density
 from ..results._result import SampleResult
-from ._block import Kernel, LocalKernel
+from ..tracing._computation import Density, Layout, trace_density
+from ._block import BlockKernel, LocalKernel
 from ._padding import padded_length
 from ._problem import Problem
 
@@ -19,8 +19,8 @@ from ._problem import Problem
 class Method(NamedTuple):
     """The defaults are for chains that each hold one state."""
 
-    scheme: Scheme
-    kernel: Kernel
+    scheme: Move
+    kernel: BlockKernel
     data: list  # of the kernel
     density: tuple[Density, list]  # of the target alone, with its data
     # The shapes of what is stored with each draw, beside its statistics.
@@ -38,7 +38,7 @@ class Method(NamedTuple):
     )
 
 
-def local_method(problem: Problem, scheme: Scheme) -> Method:
+def local_method(problem: Problem, scheme: Move) -> Method:
     model, size = problem.model, problem.layout.size
     length = padded_length(size)
     is_vector = problem.layout == Layout.of(np.zeros(size))
@@ -47,5 +47,5 @@ def local_method(problem: Problem, scheme: Scheme) -> Method:
         density, data = problem.trace(model.logdensity_fn)
     else:
         density, data = trace_density(padded, np.zeros(length))
-    kernel = LocalKernel(scheme.recipe, density, None if padded is None else size)
+    kernel = LocalKernel(scheme.kernel, density, None if padded is None else size)
     return Method(scheme, kernel, data, (density, data))

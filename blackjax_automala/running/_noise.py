@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import PyTree
-from ..mcmc._recipe import Noise, Recipe, to_noise
+from ..mcmc._kernel import Kernel, Noise, to_noise
 
 DISPERSAL, WARMUP, SAMPLING, REPORTING = range(4)
 _NUM_UNIFORMS = 6
@@ -51,7 +51,7 @@ def draw(
     dtype: np.dtype,
     num_moving: int | None = None,
 ) -> Rows:
-    """As `Kernel.draw_noise`. A row does not depend on `count`.
+    """As `BlockKernel.draw_noise`. A row does not depend on `count`.
 
     Only the first `num_moving` coordinates get a momentum, if that is given.
     """
@@ -67,7 +67,7 @@ def draw(
     return rows
 
 
-def read(recipe: Recipe, row: Rows) -> Noise:
+def read(recipe: Kernel, row: Rows) -> Noise:
     return recipe.interpret(to_noise(row.momenta, 1 - row.uniforms))
 
 

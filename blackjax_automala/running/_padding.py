@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from ..adaptation._metric import MAX_DENSE_SIZE
+from ..mcmc._kernel import Tuning
 from ..mcmc._position import FlatState
-from ..mcmc._recipe import Tuning
 from ..transforms import _sequence
 
 _SHORT_LENGTHS = 32, 64, MAX_DENSE_SIZE, 128, 256, 512, 1024

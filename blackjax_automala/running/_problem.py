@@ -8,9 +8,9 @@ import numpy as np
 from .._arrays import LogDensityFn
 from ..adaptation._probes import Variables
 from ..mcmc._differentiation import forward_mode
-from ..mcmc._tracing import Density, Layout, trace_density
 from ..models._model import Model
 from ..results._names import Naming
+from ..tracing._computation import Density, Layout, trace_density
 from . import _noise
 from ._request import Request
 from ._saving import model_seed

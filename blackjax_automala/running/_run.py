@@ -23,7 +23,6 @@ from ..results._recent_draws import RecentDraws
 from ..storage._checkpoint import portable, refusal
 from ..storage._snapshot import Fingerprint, Snapshot, Tuned, is_close
 from ._block import LocalKernel
-from ._chains import Chains
 from ._evaluation import Evaluator
 from ._method import Method
 from ._output import Output
@@ -33,6 +32,7 @@ from ._problem import Problem
 from ._processes import on_first_process
 from ._progress import Progress, RoundTable
 from ._request import Request
+from ._runner import Runner
 from ._saving import Saver
 from ._starts import find_starts
 from ._stopping import Target
@@ -74,7 +74,7 @@ class Run:
             self.num_samples = max(first, int(request.num_samples or 0))
         self._reserve(0)
 
-        self.chains = Chains(method.kernel, method.data, self.placement, problem.words)
+        self.chains = Runner(method.kernel, method.data, self.placement, problem.words)
         self.evaluate = _evaluator(method, self.chains, problem.layout.size)
         self.narrowest = min(problem.layout.dtype, method.density[0].logdensity_dtype)
         self.num_warmup = int(request.num_warmup or method.scheme.default_num_steps)
@@ -323,7 +323,7 @@ class Run:
         }
 
 
-def _evaluator(method: Method, chains: Chains, size: int) -> Evaluator:
+def _evaluator(method: Method, chains: Runner, size: int) -> Evaluator:
     """The chains' own program is the slower, but spares compiling the model again."""
     density, data = method.density
     is_compiled_in = (

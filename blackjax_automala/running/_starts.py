@@ -9,8 +9,8 @@ import numpy as np
 
 from .._arrays import PyTree
 from ..mcmc._position import AutoMALAState, FlatState, as_floating, check_finite
-from ..mcmc._tracing import Layout
 from ..models._model import Model
+from ..tracing._computation import Layout
 from . import _noise, _warm_start
 from ._request import Request
 

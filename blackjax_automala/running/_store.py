@@ -11,10 +11,10 @@ from jax import Array
 from .._arrays import PyTree
 from ..adaptation import _warmup
 from ..mcmc._step import Record, write_row
-from ..mcmc._tracing import Computation, Layout, trace
 from ..models._model import Model
 from ..results._names import describe, named_leaves
 from ..results._recent_draws import RecentDraws
+from ..tracing._computation import Computation, Layout, trace
 from . import _noise
 from ._compiling import compile_program, fetch
 from ._machine import available_bytes

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..adaptation._warmup import WarmupInfo
+from ..mcmc._kernel import Tuning
 from ..mcmc._local_scales import NUM_COLUMNS
 from ..mcmc._metric import Factor
 from ..mcmc._position import FlatState
-from ..mcmc._recipe import Tuning
 from ._checkpoint import Arrays
 from ._snapshot import Snapshot, Tuned, from_arrays, read
 

@@ -17,13 +17,13 @@ from jax import Array
 
 from .._arrays import PyTree, select
 from ..mcmc import _step
+from ..mcmc._kernel import Kernel, Tuning
 from ..mcmc._position import FlatState, usable_gradient
-from ..mcmc._recipe import Recipe, Tuning
 from ..mcmc._reparameterized import reparameterize, to_chain
 from ..mcmc._step import Phase, Record, Statistics
-from ..mcmc._tracing import Density
 from ..running import _noise
 from ..running._noise import Rows
+from ..tracing._computation import Density
 from ..transforms import _sequence
 from . import _swaps
 from ._mixture import Mixture
@@ -91,7 +91,7 @@ class Scan(NamedTuple):
 class LadderKernel:
     """Its controls are a `Ladder` and a `Phase`, and its data those of both densities."""
 
-    recipe: Recipe
+    recipe: Kernel
     density: Density
     prior: Density | None
     draw_prior: Draw | None = field(compare=False)

@@ -15,10 +15,10 @@ from ..adaptation._probes import Probes
 from ..adaptation._schedule import Clock
 from ..adaptation._warmup import for_chains
 from ..adaptation.structure._search import improve
-from ..mcmc._autohmc import AutoHMCRecipe
+from ..mcmc._autohmc import AutoHMCKernel
+from ..mcmc._kernel import Kernel
 from ..mcmc._metric import low_rank
 from ..mcmc._position import FlatState, usable_gradient
-from ..mcmc._recipe import Recipe
 from ..mcmc._step import Phase
 from ..transforms import _sequence
 from . import _evidence, _leads, _mixture, _modes, _moves
@@ -52,8 +52,8 @@ class Learner(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TemperingScheme:
-    recipe: Recipe
+class LadderMove:
+    recipe: Kernel
     fit_gaussian: bool
     draw_prior: Draw | None = field(compare=False)
     words: list[int] = field(compare=False)  # of the key
@@ -132,7 +132,7 @@ class TemperingScheme:
         if last < _LAST_FIT * total:
             learner = self._scout(learner, probes, now)
             if (
-                isinstance(self.recipe, AutoHMCRecipe)
+                isinstance(self.recipe, AutoHMCKernel)
                 and not is_opening
                 and now < total / 2
             ):
@@ -233,7 +233,7 @@ class TemperingScheme:
                 Moves(*(rows[:, rung] for rows in learner.memory.moves)),
                 rungs.states.position[:, rung],
                 is_opening,
-                isinstance(self.recipe, AutoHMCRecipe),
+                isinstance(self.recipe, AutoHMCKernel),
                 dtype,
             )
             for rung in set(models)
@@ -268,7 +268,7 @@ class TemperingScheme:
             "step_size": moves.step_size[0, top],
             "inverse_mass_matrix": low_rank(*geometry),
         }
-        if isinstance(self.recipe, AutoHMCRecipe):
+        if isinstance(self.recipe, AutoHMCKernel):
             parameters["num_integration_steps"] = moves.num_integration_steps[0, top]
             parameters["frequency"] = moves.frequency[0, top]
         if learner.tuning.reparameterization is not None:

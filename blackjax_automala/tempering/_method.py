@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..adaptation._warmup import Scheme
+from ..adaptation._warmup import Move
 from ..mcmc._position import FlatState
 from ..models._model import Prior
 from ..results._names import listed
@@ -16,7 +16,7 @@ from ..running._method import Method
 from ..running._problem import Problem
 from . import _evidence, _swaps
 from ._ladder import MAX_RUNGS, Ladder, LadderKernel, Rungs, Trace, first_replicas
-from ._learning import TemperingScheme
+from ._learning import LadderMove
 from ._legs import legs_of
 from ._reference import host_sampler
 from ._result import LegInfo, TemperedResult
@@ -75,7 +75,7 @@ def ladder_method(
                 states.logdensity, evaluate(states.position).logdensity
             )
 
-    scheme: Scheme = TemperingScheme(
+    scheme: Move = LadderMove(
         recipe, fit_gaussian, draw, problem.words, problem.starts.positions
     )
     # The model is not at fault if its library draws otherwise than it evaluates.

@@ -13,8 +13,8 @@ from ..adaptation._history import Draws
 from ..adaptation._metric import Geometry
 from ..adaptation._step_size import step_size_error
 from ..adaptation._warmup import informs_step_size
+from ..mcmc._kernel import Tuning
 from ..mcmc._metric import Factor
-from ..mcmc._recipe import Tuning
 from ..mcmc._step import Record
 from ._ladder import Moves
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from .._arrays import LogDensityFn, PyTree
-from ..mcmc._tracing import Computation, Layout, flatten, trace
 from ..models._model import Prior
 from ..running._compiling import compile_program
+from ..tracing._computation import Computation, Layout, flatten, trace
 
 # Maps a generator and a count to flat positions. The first do not depend on the count.
 Draw = Callable[[np.random.Generator, int], np.ndarray]

@@ -8,8 +8,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._arrays import LogDensityFn, PyTree
-from ..mcmc._autohmc import AutoHMCRecipe
-from ..mcmc._automala import AutoMALARecipe
+from ..mcmc._autohmc import AutoHMCKernel
+from ..mcmc._automala import AutoMALAKernel
 from ..models._model import Model, Prior
 from ..running._conclusion import conclude
 from ..running._problem import read_problem
@@ -93,7 +93,7 @@ def sample_tempered(
         map(callable, reference or ())
     ):
         raise TypeError("reference must be a Reference(logdensity_fn, sample_fn).")
-    recipe = AutoHMCRecipe() if algorithm == "autohmc" else AutoMALARecipe()
+    recipe = AutoHMCKernel() if algorithm == "autohmc" else AutoMALAKernel()
     saved = None if checkpoint is None else saved_settings(checkpoint)
     keeps_prior = bool(saved and saved.get("has_reference"))
     with request.jax_settings():

@@ -14,8 +14,8 @@ from blackjax_automala import (
     automala_adaptation,
     sample,
 )
-from blackjax_automala.mcmc._autohmc import AutoHMCRecipe
-from blackjax_automala.mcmc._automala import AutoMALARecipe
+from blackjax_automala.mcmc._autohmc import AutoHMCKernel
+from blackjax_automala.mcmc._automala import AutoMALAKernel
 from blackjax_automala.mcmc._criteria import ENERGY_RANGE_WINDOW, REFINEMENT_LIMITS
 from validation.targets.synthetic import banana, funnel
 
@@ -32,7 +32,7 @@ def in_numpy(logdensity):
 
 @jax.jit
 def automala_noise(key):
-    return AutoMALARecipe().draw(key, 3, jnp.float64)
+    return AutoMALAKernel().draw(key, 3, jnp.float64)
 
 
 def randomness(key):
@@ -122,7 +122,7 @@ def test_autohmc_draws_as_its_plain_version(step_size):
     keys = jax.random.split(KEY, len(starts))
     step = jax.jit(jax.vmap(lambda key, x: algorithm.step(key, algorithm.init(x))))
     states, info = step(keys, starts)
-    noises = jax.vmap(lambda key: AutoHMCRecipe().draw(key, 3, jnp.float64))(keys)
+    noises = jax.vmap(lambda key: AutoHMCKernel().draw(key, 3, jnp.float64))(keys)
     plain = in_numpy(target.logdensity)
     for index, x in enumerate(starts):
         noise = type(noises)(*(np.asarray(rows)[index] for rows in noises))

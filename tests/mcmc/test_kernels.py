@@ -10,7 +10,7 @@ from scipy import stats
 
 from blackjax_automala import Preconditioner, RejectionReason, autohmc, automala
 from blackjax_automala.mcmc import _metric
-from blackjax_automala.mcmc._automala import AutoMALARecipe
+from blackjax_automala.mcmc._automala import AutoMALAKernel
 from validation.targets.synthetic import funnel
 
 from ..helpers import KEY, Z_LIMIT, has_moments, run_chain, standard_normal, z_score
@@ -168,7 +168,7 @@ def test_acceptance_rate_estimates_the_probability_of_moving(sampler):
     ],
 )
 def test_preconditioner_law(law, zeros, ones, shapes):
-    recipe, size = AutoMALARecipe(law), 20_000
+    recipe, size = AutoMALAKernel(law), 20_000
     noise = jax.vmap(lambda key: recipe.draw(key, 1, float))(
         jax.random.split(KEY, size)
     )

@@ -1,7 +1,7 @@
 import numpy as np
 
-from blackjax_automala.mcmc._tracing import Layout
 from blackjax_automala.results._names import Naming, named_leaves
+from blackjax_automala.tracing._computation import Layout
 
 
 def test_leaves_keep_the_declared_order_and_coordinates_the_flattened_one():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from blackjax_automala import sample
-from blackjax_automala.running import _block, _chains, _noise, _store
+from blackjax_automala.running import _block, _noise, _runner, _store
 
 from ..helpers import KEY, assert_trees_equal, short, standard_normal
 
@@ -60,15 +60,15 @@ def test_rows_without_noise_are_never_read(monkeypatch, method):
 )
 def test_only_parallel_chains_store_while_the_model_runs(monkeypatch, method, overlaps):
     """A BridgeStan model without threads must not be entered twice at once."""
-    compile_, fetch, write = _chains.compile_program, _chains.fetch, _store.Store.write
+    compile_, fetch, write = _runner.compile_program, _runner.fetch, _store.Store.write
     running, seen = [], []
 
     def watched_compile(*arguments):
         launch = compile_(*arguments)
         return lambda *given: running.append(True) or launch(*given)
 
-    monkeypatch.setattr(_chains, "compile_program", watched_compile)
-    monkeypatch.setattr(_chains, "fetch", lambda tree: running.clear() or fetch(tree))
+    monkeypatch.setattr(_runner, "compile_program", watched_compile)
+    monkeypatch.setattr(_runner, "fetch", lambda tree: running.clear() or fetch(tree))
     monkeypatch.setattr(
         _store.Store, "write", lambda *given: seen.append(any(running)) or write(*given)
     )

@@ -22,7 +22,7 @@ from blackjax_automala import (
     sample,
     sample_tempered,
 )
-from blackjax_automala.running._chains import Chains
+from blackjax_automala.running._runner import Runner
 
 from ..helpers import KEY, Z_LIMIT, assert_trees_equal, has_moments, short, z_score
 
@@ -87,7 +87,7 @@ def test_result_prints_plots_pickles_and_exports():
 
 @short
 def test_checkpoint_resumes_in_warmup_and_extends_bit_for_bit(tmp_path, monkeypatch):
-    whole, take_block = run(num_samples=200), Chains.take_block
+    whole, take_block = run(num_samples=200), Runner.take_block
 
     def interrupted(self, states, controls, first, count):
         if (first or 0) > 200:
@@ -95,7 +95,7 @@ def test_checkpoint_resumes_in_warmup_and_extends_bit_for_bit(tmp_path, monkeypa
         return take_block(self, states, controls, first, count)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Chains, "take_block", interrupted)
+        patch.setattr(Runner, "take_block", interrupted)
         run(checkpoint=tmp_path)
     run(num_samples=50, checkpoint=tmp_path)
     resumed = run(num_samples=120, checkpoint=tmp_path).extend(80)

@@ -6,8 +6,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from blackjax_automala.mcmc._tracing import trace_density
 from blackjax_automala.running._evaluation import Evaluator
+from blackjax_automala.tracing._computation import trace_density
 
 
 def with_own_derivative(f):

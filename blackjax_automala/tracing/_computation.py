@@ -20,8 +20,14 @@ from jax.extend.core import Literal
 from jax.flatten_util import ravel_pytree
 
 from .._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
+from ..mcmc._position import (
+    FlatModel,
+    FlatState,
+    as_floating,
+    flatten_model,
+    naming_integers,
+)
 from ._jaxprs import equations, hides_arrays, replay, run_part
-from ._position import FlatModel, FlatState, as_floating, flatten_model, naming_integers
 
 _MAX_CACHED_PROGRAMS = 32
 

@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 from .._arrays import PyTree
 from ..mcmc._step import Record
 from . import _block, _noise
-from ._block import Kernel
+from ._block import BlockKernel
 from ._compiling import compile_program, fetch
 from ._placement import Placement
 
@@ -24,11 +24,11 @@ from ._placement import Placement
 _LEAST_SECONDS_FOR_THREADS = 0.002
 
 
-class Chains:
+class Runner:
     """Between calls, all that a run knows is NumPy arrays with a leading chain axis."""
 
     def __init__(
-        self, kernel: Kernel, data: list, placement: Placement, words: list[int]
+        self, kernel: BlockKernel, data: list, placement: Placement, words: list[int]
     ) -> None:
         self.kernel, self.placement, self._words = kernel, placement, words
         self.capacity = _block.capacity_for(kernel.size, placement.is_vectorised)

@@ -14,7 +14,7 @@ from ._info import RejectionReason
 from ._metric import Factor, fit_to_position
 from ._position import FlatState
 from ._trajectory import PhasePoint
-from ._transition import Checks, Move
+from ._transition import Checks, Plan
 
 
 class Tuning(NamedTuple):
@@ -39,7 +39,7 @@ class Noise(NamedTuple):
     extra: Array  # three numbers whose meaning is the sampler's own
 
 
-class Recipe(Protocol):
+class Kernel(Protocol):
     """A sampler's static options. Hashable, so that compiled programs are reused."""
 
     @property
@@ -54,7 +54,7 @@ class Recipe(Protocol):
 
     def plan(
         self, noise: Noise, state: FlatState, tuning: Tuning, checks: Checks
-    ) -> Move: ...
+    ) -> Plan: ...
 
 
 def draw_noise(rng_key: Array, size: int, dtype: DTypeLike) -> Noise:

@@ -1,0 +1,1 @@
+"""A user's function as a computation and its data."""
