@@ -11,6 +11,7 @@ from ._arrays import LogDensityFn, PyTree
 from .adaptation._autohmc import AutoHMCMove
 from .adaptation._automala import AutoMALAMove
 from .adaptation._warmup import Move
+from .evidence._output import EvidenceOutput
 from .mcmc._autohmc import AutoHMCKernel
 from .mcmc._automala import AutoMALAKernel
 from .models._model import Model
@@ -164,6 +165,9 @@ def sample(
     with request.jax_settings():
         problem = read_problem(request, with_constants=bool(evidence))
         outputs: list[Output] = []
+        if evidence:
+            layout = problem.layout
+            outputs.append(EvidenceOutput(problem.words, layout.size, layout.dtype))
         run = Run(request, problem, local_method(problem, scheme), outputs)
         run.complete()
         return conclude(run)

@@ -1,0 +1,146 @@
+"""Bridge the posterior's draws to a proposal that was fitted to others, and check it."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._finding import Finding, Kind
+from ..transforms._sequence import Change
+from ._bridge import Bridge, bridge, variance_over_chains
+from ._proposal import Proposal, fit_proposal, held_out
+
+_LEAST_DRAWS, _LEAST_DRAWS_A_CHAIN = 200, 16
+# Beyond this R-hat the chains sample different things, and their shares mean nothing.
+_DISAGREEING_RHAT = 1.1
+# A proposal whose log weights have this deviation overlaps well, and needs no rival.
+_NARROW_LOG_WEIGHTS = 1.5
+# With fewer effective terms on a side, the standard error is itself unreliable.
+_LEAST_EFFECTIVE_TERMS = 50
+# Proposals that outweigh every draw of the chains stand for less of the posterior than
+# this, unless the chains have missed a region.
+_MISSED_MASS = 0.25
+_ROUNDING_ERRORS = 8  # in a log density, each of its magnitude times the precision
+
+
+class Chains(NamedTuple):
+    """With the leading axes (chain, draw), in the model's coordinates."""
+
+    positions: np.ndarray
+    gradients: np.ndarray
+    logdensities: np.ndarray
+
+
+class Evidence(NamedTuple):
+    estimate: float
+    error: float
+    warnings: tuple[Finding, ...] = ()
+
+    @classmethod
+    def withheld(cls, reason: str, remedy: str = "") -> "Evidence":
+        cause = f"log_evidence is withheld: {reason}."
+        return cls(np.nan, np.nan, (Finding(Kind.EVIDENCE, cause, remedy),))
+
+
+def estimate(
+    chains: Chains,
+    change: Change,
+    logdensity_fn: Callable[[np.ndarray], np.ndarray],
+    rng: np.random.Generator,
+) -> Evidence:
+    """The first half of each chain fits the proposal, and the second half is bridged.
+
+    `logdensity_fn` maps rows to their log densities. It is given as many as are bridged.
+    """
+    num_chains, length = chains.logdensities.shape
+    if length < _LEAST_DRAWS_A_CHAIN or num_chains * length < _LEAST_DRAWS:
+        return Evidence.withheld(
+            f"it needs {_LEAST_DRAWS} draws, and {_LEAST_DRAWS_A_CHAIN} in each chain",
+            "Raise {num_samples}.",
+        )
+    with np.errstate(all="ignore"):
+        if not (rhat := _largest_rhat(chains)) <= _DISAGREEING_RHAT:
+            return Evidence.withheld(
+                f"the chains disagree, with an R-hat of {rhat:.3g}",
+                "If the posterior has several modes, {tempering} weighs them.",
+            )
+        first, second = (
+            Chains(*(_rows(x[:, half]) for x in chains))
+            for half in (slice(length // 2), slice(length // 2, None))
+        )
+        proposal = _best_proposal(first, change, rng)
+        of_chains = second.logdensities - proposal.logdensity(second.positions)
+        proposed, own = proposal.draw(rng, len(of_chains))
+        of_proposals = logdensity_fn(proposed) - own
+    # Where the arithmetic of a far proposal fails, the posterior has no mass.
+    of_proposals[~np.isfinite(of_proposals)] = -np.inf
+    found = bridge(of_proposals, np.where(np.isnan(of_chains), np.inf, of_chains))
+    if not np.isfinite(found.log_ratio):
+        return Evidence.withheld(
+            "no proposal fell where the posterior has a density", "Use {tempering}."
+        )
+    variance = variance_over_chains(found.upper_influence.reshape(1, num_chains, -1))[0]
+    variance += found.lower_influence.var() / len(of_proposals)
+    magnitude = np.abs(second.logdensities).mean() + proposed.shape[1]
+    rounding = _ROUNDING_ERRORS * np.finfo(chains.logdensities.dtype).eps * magnitude
+    warnings = _problems(found, of_proposals, of_chains, num_chains)
+    return Evidence(
+        found.log_ratio, float(np.sqrt(variance + rounding**2)), (*warnings,)
+    )
+
+
+def _rows(values: np.ndarray) -> np.ndarray:
+    return values.astype(float).reshape(-1, *values.shape[2:])
+
+
+def _largest_rhat(chains: Chains) -> float:
+    """Without ranks, which would hide one stray chain among many. NaN if one is frozen."""
+    half, largest = chains.logdensities.shape[1] // 2, []
+    for values in (chains.positions, chains.logdensities[..., None]):
+        halves = values[:, :half], values[:, -half:]
+        means = np.concatenate([x.mean(axis=1, dtype=float) for x in halves])
+        within = np.concatenate([x.var(axis=1, dtype=float) for x in halves]).mean(
+            axis=0
+        )
+        largest.append(np.max(means.var(axis=0, ddof=1) / within))
+    # The log density alone may be constant, as that of a uniform law is.
+    return float(np.sqrt(1 + np.maximum(largest[0], np.nan_to_num(largest[1]))))
+
+
+def _best_proposal(rows: Chains, change: Change, rng: np.random.Generator) -> Proposal:
+    """A map that helps the chains can still be a poor density, so try without it too."""
+    proposal, own = fit_proposal(change, rows.positions, rows.gradients, rng)
+    log_weights = rows.logdensities[held_out(len(rows.logdensities))] - own
+    if change and not log_weights.std() < _NARROW_LOG_WEIGHTS:
+        plain, other = fit_proposal((), rows.positions, rows.gradients, rng)
+        if not own.mean() > other.mean():
+            return plain
+    return proposal
+
+
+def _problems(
+    found: Bridge, of_proposals: np.ndarray, of_chains: np.ndarray, num_chains: int
+) -> Iterator[Finding]:
+    influence = found.upper_influence.reshape(1, num_chains, -1)
+    with np.errstate(all="ignore"):
+        correlation_time = (
+            variance_over_chains(influence)[0] * influence.size / influence.var()
+        )
+        outweighing = of_proposals[of_proposals > of_chains.max()]
+        missed = np.exp(outweighing - found.log_ratio).sum() / len(of_proposals)
+    count = min(found.effective_count, influence.size / np.fmax(correlation_time, 1))
+    if count < _LEAST_EFFECTIVE_TERMS:
+        yield Finding(
+            Kind.EVIDENCE,
+            f"The log evidence rests on about {count:.0f} effective draws, because the "
+            "fitted proposal overlaps the posterior poorly or the chains mix slowly. It "
+            "may be off by more than its error.",
+            "Raise {num_samples}, or use {tempering}.",
+        )
+    elif missed > _MISSED_MASS:
+        yield Finding(
+            Kind.EVIDENCE,
+            "The weights of the log evidence have a heavy tail: some proposals found "
+            "much posterior mass where the chains did not go. It may be too low.",
+            "Use {tempering}.",
+        )

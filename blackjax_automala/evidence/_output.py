@@ -1,0 +1,66 @@
+"""The output that `evidence=True` adds to a run."""
+
+import jax
+import numpy as np
+
+from .._finding import Finding, Kind
+from ..running._output import Arrays, Block, Outcome, Output, Report
+from ._estimate import Chains, Evidence, estimate
+
+# A longer run is thinned to this many values, which bounds the time and the memory.
+_MAX_VALUES, _LEAST_KEPT_DRAWS = 2**24, 4000
+_STREAM = int.from_bytes(
+    b"evidence"
+)  # keeps the proposals apart from the chains' noise
+
+
+class EvidenceOutput(Output):
+    """Stores each draw's position and gradient, whatever the result keeps of it."""
+
+    name = "evidence"
+
+    def __init__(self, key_words: list[int], size: int, dtype: np.dtype) -> None:
+        self._key_words = key_words
+        self._size = size
+        self._dtype = dtype
+
+    def columns(self) -> dict[str, jax.ShapeDtypeStruct]:
+        return {
+            "positions": jax.ShapeDtypeStruct((self._size,), self._dtype),
+            # Gradients only shape the proposal, so their rounding cannot bias the result.
+            "gradients": jax.ShapeDtypeStruct((self._size,), np.float32),
+        }
+
+    def observe(self, block: Block) -> Arrays:
+        with np.errstate(over="ignore"):
+            gradients = block.gradients.astype(np.float32)
+        return {"positions": block.positions, "gradients": gradients}
+
+    def finish(self, outcome: Outcome, columns: Arrays) -> Report:
+        adapter = outcome.target.model._adapter
+        if adapter.missing_constants:
+            evidence, caveats = Evidence.withheld(adapter.missing_constants), []
+        else:
+            evidence, caveats = (
+                self._estimate(outcome, columns),
+                adapter.evidence_warnings(),
+            )
+        return Report(
+            {"log_evidence": evidence.estimate, "log_evidence_error": evidence.error},
+            (*evidence.warnings, *(Finding(Kind.EVIDENCE, text) for text in caveats)),
+        )
+
+    def _estimate(self, outcome: Outcome, columns: Arrays) -> Evidence:
+        positions = columns["positions"]
+        recorded = np.flatnonzero(~np.isnan(positions[:, :, 0]).any(axis=0))
+        most = max(_MAX_VALUES // self._size, _LEAST_KEPT_DRAWS)
+        kept = recorded[:: max(1, len(positions) * len(recorded) // most)]
+        logdensities = outcome.statistics["logdensity"]
+        return estimate(
+            Chains(
+                *(x[:, kept] for x in (positions, columns["gradients"], logdensities))
+            ),
+            outcome.bijectors,
+            lambda rows: outcome.target.evaluate(rows).logdensity.astype(float),
+            np.random.default_rng([_STREAM, *self._key_words]),
+        )
