@@ -74,7 +74,7 @@ def readers(session: nox.Session) -> None:
 @nox.session
 def validate(session: nox.Session) -> None:
     """Run the validation suite. --walnuts installs that optional peer first."""
-    has_libraries = {"libraries", "standard", "paper"} & {
+    has_libraries = {"libraries", "discrete", "standard", "paper"} & {
         x.rpartition("=")[2] for x in session.posargs
     }
     extras = (EXTRAS, "formulas") if has_libraries else ("[stan]",)
@@ -88,7 +88,7 @@ def validate(session: nox.Session) -> None:
 @nox.session
 def benchmark(session: nox.Session) -> None:
     """Measure speed and memory against peers."""
-    _install(session, "[numpyro,stan]", "validate", "peers")
+    _install(session, EXTRAS, "formulas", "validate", "peers")
     session.run("python", "-m", "benchmarks", *session.posargs)
 
 

@@ -5,11 +5,20 @@ import io
 import sys
 from pathlib import Path
 
-from . import cells, report, results, runner
+from . import cells, publish, report, results, runner
 from .experiments import EXPERIMENTS, PROFILES, QUICK, Experiment, Findings, Profile
 from .measurements.stan_peers import PEERS
 
-_SAMPLERS = (cells.OURS, *PEERS, "pymc", "numpyro", "smc", "nested", "none")
+_SAMPLERS = (
+    cells.OURS,
+    *PEERS,
+    "pymc",
+    "numpyro",
+    "smc",
+    "nested",
+    "normal_bridge",
+    "none",
+)
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -51,6 +60,9 @@ def main(argv: list[str] | None = None) -> int:
         report.tables(document, options.experiments),
         end="\n" * bool(options.experiments),
     )
+    if options.publish:
+        pages = publish.publish(publish.tables_of(document), options.publish)
+        print(f"Rewrote tables in: {', '.join(map(str, pages)) or 'no page'}")
     print(f"{report.summary(document)}\nReport: {folder / 'report.html'}")
     print(f"Every verdict: nox -s validate -- --show {folder / 'results.json'}")
     return int(results.has_failed(document))
@@ -152,6 +164,12 @@ def _build_parser() -> argparse.ArgumentParser:
         help="worker processes; 0 for none (default 2)",
     )
     add("--output", type=Path, help="folder for results (default results/PROFILE)")
+    add(
+        "--publish",
+        type=publish.checkout,
+        metavar="CHECKOUT",
+        help="write the tables into that checkout's README and docs",
+    )
     add("--show", type=Path, metavar="JSON", help="print the verdicts of saved results")
     return parser
 

@@ -22,12 +22,15 @@ import numpy as np
 import blackjax_automala
 
 from .measurements import (
+    calibration,
     chains,
     defaults,
     evidence,
     kernel,
     library_peers,
+    normal_bridge,
     our_runs,
+    plain_evidence,
     stan_peers,
     walnuts,
 )
@@ -53,6 +56,10 @@ _MEASUREMENTS: dict[str, Any] = {
     "tempered": evidence.tempered,
     "smc": evidence.smc,
     "nested": evidence.nested,
+    "exact_evidence": plain_evidence.exact_evidence,
+    "program_evidence": plain_evidence.program_evidence,
+    "normal_bridge": normal_bridge.normal_bridge,
+    "calibration": calibration.calibration,
     "swap_invariance": evidence.swap_invariance,
 }
 _MEASURING_CODE = (
@@ -75,6 +82,7 @@ _PEER_SOURCES = {
     "smc": (_EVIDENCE, ("jax", "blackjax")),
     "nested": (_EVIDENCE, ("numpy", "dynesty")),
     "stan_peer": (_RULER, ("stanli", "nutpie", "arviz")),
+    "normal_bridge": (("measurements/normal_bridge.py",), ("stanli",)),
     "library_peer": (
         (
             *_RULER,

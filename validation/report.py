@@ -1,6 +1,7 @@
 """The terminal summary and the self-contained HTML report."""
 
 import base64
+import re
 from collections import Counter, defaultdict
 from html import escape
 from typing import Any
@@ -56,10 +57,17 @@ def tables(document: Document, names: list[str]) -> str:
     lines = []
     for entry in document["experiments"]:
         for table in entry["tables"][:3] if entry["name"] in names else ():
-            rows = [table["columns"], ["---"] * len(table["columns"]), *table["rows"]]
             lines += ["", f"{entry['title']}. {table['title']}", ""]
-            lines += [f"| {' | '.join(map(_format, row))} |" for row in rows]
+            lines.append(markdown(table["columns"], table["rows"]))
     return "\n".join(lines)
+
+
+def markdown(columns: list[str], rows: list[list]) -> str:
+    def text(value: Any) -> str:
+        return re.sub(r"[\\*|<]", r"\\\g<0>", _format(value))
+
+    lines = [columns, ["---"] * len(columns), *rows]
+    return "\n".join(f"| {' | '.join(map(text, line))} |" for line in lines)
 
 
 def verdicts(document: Document) -> str:

@@ -14,7 +14,14 @@ from .experiments import FAILED, SKIPPED, Experiment, Findings, Profile, Verdict
 FORMAT_VERSION = 1
 Document = dict[str, Any]
 # An experiment goes on without these, if what they need is missing.
-_OPTIONAL = "stan_peer", "library_peer", "ours_on_program", "ours_on_library"
+_OPTIONAL = (
+    "stan_peer",
+    "library_peer",
+    "ours_on_program",
+    "ours_on_library",
+    "program_evidence",
+    "normal_bridge",
+)
 
 
 def analyse(

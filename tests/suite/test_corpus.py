@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from validation.experiments.real_models import OURS, agreement, ratios
-from validation.metrics.draws import score
+from validation.experiments.real_models import BEST, OURS, agreement, ratios
+from validation.metrics.draws import bulk_and_strict_ess, score
 
 
 def test_score_finds_the_slowest_element_and_the_error_of_a_mean():
@@ -31,14 +31,29 @@ def run(seed, spoil=lambda x: x, **fields):
     ],
 )
 def test_disagreement_with_stan_and_no_warning_fails(spoil, outcome):
-    runs = {OURS: {"model": run(0, spoil)}, "stan": {"model": run(1)}}
+    runs = {OURS: {"model": [run(0, spoil)]}, "stan": {"model": [run(1)]}}
     assert [verdict.outcome for verdict in agreement(runs, "")] == [outcome]
 
 
-def test_ratio_is_taken_only_where_both_converged():
+def test_the_strict_ess_sees_a_slow_spread_behind_a_fast_mean():
+    rng = np.random.default_rng(0)
+    sizes = np.repeat(np.abs(rng.normal(size=(4, 100))), 10, axis=1)
+    bulk, strict = bulk_and_strict_ess(sizes * rng.choice([-1, 1], sizes.shape))
+    assert bulk > 3000 and 200 < strict < 800
+
+
+def test_a_ratio_needs_a_strict_ess_of_100_on_both_sides():
+    usual = run(0, strict_ess=1000, ess=2000)
+    slow = usual | {"strict_ess": 99}
     runs = {
-        OURS: {"a": run(0), "b": run(0), "c": run(0, rhat=1.1)},
-        "stan": {"a": run(0, gradients=300), "b": run(0, ess=10), "c": run(0)},
+        OURS: {"a": [usual, usual | {"seconds": 4}, slow], "b": [usual], "c": [slow]},
+        "stan": {"a": [usual | {"gradients": 300}], "b": [slow], "c": [usual]},
+        "nutpie": {"a": [usual | {"gradients": 500, "seconds": 0.5, "rhat": 1.1}]},
     }
-    found = ratios(runs, "stan")
-    assert list(found) == ["a"] and found["a"] == pytest.approx([3, 1, 1])
+    for peer, expected in {
+        "stan": [3, 0.5, 0.5, 0.5],
+        BEST: [3, 0.25, 0.25, 0.25],
+    }.items():
+        found = ratios(runs, peer)
+        assert list(found) == ["a"]
+        assert list(found["a"].values()) == pytest.approx(expected)

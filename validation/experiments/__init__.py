@@ -2,6 +2,7 @@
 
 from . import (
     as_written,
+    calibration,
     everyday,
     exactness,
     hard_targets,
@@ -9,6 +10,7 @@ from . import (
     laws,
     lengths,
     moments,
+    plain_evidence,
     real_models,
     step_size,
     sweeps,
@@ -32,7 +34,9 @@ _MODULES = (
     exactness,
     moments,
     laws,
+    calibration,
     tempering,
+    plain_evidence,
     real_models,
     as_written,
     hard_targets,

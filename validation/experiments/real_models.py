@@ -1,20 +1,20 @@
 """`sample` against Stan, nutpie, PyMC and NumPyro on real models, by the strict ESS."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..cells import cell
 from ..measurements.library_peers import PEERS_OF
-from ..measurements.our_runs import STAGES
+from ..measurements.our_runs import STAGES, gradient_share
 from ..measurements.stan_peers import PEERS
 from ..metrics.errors import quantile_errors, z_limit
 from ..targets.corpus import CORPUS
 from ..targets.gallery_models import GALLERY_MODELS
-from ..targets.library_models import LIBRARY_MODELS, library_of
+from ..targets.library_models import DISCRETE_MODELS, LIBRARY_MODELS, library_of
 from ..targets.programs import LARGE, SLOW, WIDE
 from ._base import (
     Cells,
@@ -109,15 +109,17 @@ def _corpus_cells(profile: Profile) -> Cells:
     return _stan_cells(CORPUS, profile)
 
 
-def _library_cells(profile: Profile) -> Cells:
+def _library_cells(
+    names: Sequence[str], profile: Profile, peers: Sequence[str] = ()
+) -> Cells:
     cells: Cells = {}
     for key in range(profile.keys or _KEYS):
-        for name in LIBRARY_MODELS:
+        for name in names:
             cells[name, OURS, key] = cell(
                 "ours_on_library", target=name, cap=150, key=key
             )
-    for name in LIBRARY_MODELS:
-        for peer in PEERS_OF[library_of(name)]:
+    for name in names:
+        for peer in peers or PEERS_OF[library_of(name)]:
             cells[name, peer, 0] = cell(
                 "library_peer", target=name, sampler=peer, cap=150
             )
@@ -245,6 +247,25 @@ def _judge(runs: Runs, title: str, wanted: Goal) -> list[Verdict]:
     return [goal(statement, holds, evidence)]
 
 
+def _cost_goals(runs: Runs, title: str, limits: Mapping[str, float]) -> list[Verdict]:
+    costs = {_short(model): _mean_cost(each) for model, each in runs[OURS].items()}
+    return [
+        goal(
+            f"{title}: {name} costs at most {limit:g}",
+            costs[name] is not None and costs[name] <= limit,
+            "no run finished" if costs[name] is None else _cost(costs[name]),
+        )
+        for name, limit in limits.items()
+        if name in costs
+    ]
+
+
+def _mean_cost(runs: Sequence[Result]) -> Any:
+    """Gradients for each strict effective draw, or None if no run has finished."""
+    costs = [run["gradients"] / run["strict_ess"] for run in _finished(runs)]
+    return geometric_mean(costs) if costs else None
+
+
 def _share_converged(runs: Sequence[Result]) -> str:
     return f"{sum(map(has_converged, runs))} of {len(runs)}"
 
@@ -263,12 +284,38 @@ def _summary_table(runs: Runs) -> Table:
             for measure in _MERITS
         ]
         converged = _share_converged(every) if every else None
-        rows.append([other, converged, len(found) or None, *means])
+        behind = f"{sum(each[RATE] < 1 for each in found)} of {len(found)}"
+        rows.append(
+            [other, converged, _mean_cost(every), *means, behind if found else None]
+        )
     return Table(
         "Geometric means where both sides reach a strict ESS of 100",
-        ["sampler", "runs that converge", "models compared", *_MERITS],
+        [
+            "sampler",
+            "runs that converge",
+            "cost",
+            *_MERITS,
+            "models where we are behind",
+        ],
         rows,
     )
+
+
+def _headline_table(title: str, runs: Runs) -> Table:
+    by_sampler = {row[0]: row for row in _summary_table(runs).rows}
+    _, converged, cost, *_ = by_sampler[OURS]
+    *_, rate, _, call, behind = by_sampler[BEST]
+    over_stan = by_sampler["stan"][4] if "stan" in runs else None
+    columns = {
+        "models": f"{title} ({len(runs[OURS])})",
+        "our runs that converge": converged,
+        "our gradients for each effective draw": cost,
+        "our effective draws a second over Stan's": over_stan,
+        "over the best peer's": rate,
+        "models where we are behind": behind,
+        "the fastest peer's call over ours": call,
+    }
+    return Table("In one line", list(columns), [list(columns.values())])
 
 
 def _entry(runs: Sequence[Result]) -> str:
@@ -308,13 +355,15 @@ def _model_table(runs: Runs) -> Table:
 
 def _stage_table(runs: Runs) -> Table:
     rows = [
-        [_short(model), *map(run["split"].get, STAGES)]
+        [_short(model), *map(run["split"].get, STAGES), f"{gradient_share(run):.0%}"]
         for model, each in runs[OURS].items()
         for run in each
         if "split" in run
     ]
     return Table(
-        "Our CPU seconds by stage, for the first key", ["model", *STAGES], rows
+        "Our CPU seconds by stage, for the first key",
+        ["model", *STAGES, "share in the gradient"],
+        rows,
     )
 
 
@@ -345,7 +394,9 @@ def _figure(runs: Runs) -> Figure:
     return figure
 
 
-def _analyse(title: str, goals: Sequence[Goal], results: Results) -> Findings:
+def _analyse(
+    title: str, goals: Sequence[Goal], costs: Mapping[str, float], results: Results
+) -> Findings:
     runs: Runs = {OURS: {}}
     for (model, sampler, _), run in results.items():
         runs.setdefault(sampler, {}).setdefault(model, []).append(run)
@@ -356,8 +407,10 @@ def _analyse(title: str, goals: Sequence[Goal], results: Results) -> Findings:
         *agreement(runs, title),
         _converges_where_a_peer_does(runs, title),
         *(verdict for wanted in goals for verdict in _judge(runs, title, wanted)),
+        *_cost_goals(runs, title, costs),
     ]
-    tables = _summary_table, _model_table, _stage_table, _run_table
+    headline = partial(_headline_table, title)
+    tables = _summary_table, _model_table, _stage_table, headline, _run_table
     return Findings(verdicts, [table(runs) for table in tables], _figure(runs))
 
 
@@ -366,9 +419,14 @@ def _short(name: str) -> str:
 
 
 def _experiment(
-    name: str, title: str, cells: Callable[[Profile], Cells], *goals: Goal
+    name: str,
+    title: str,
+    cells: Callable[[Profile], Cells],
+    *goals: Goal,
+    **costs: float,
 ) -> Experiment:
-    return Experiment(name, "goal", title, cells, partial(_analyse, title, goals))
+    analyse = partial(_analyse, title, goals, costs)
+    return Experiment(name, "goal", title, cells, analyse)
 
 
 EXPERIMENTS = [
@@ -377,14 +435,24 @@ EXPERIMENTS = [
         "Programs on which people wait",
         partial(_stan_cells, SLOW),
         Goal(BEST, RATE, mean=6, least=2),
+        maximal_times=60,
+        verbagg_slopes=60,
+        verbagg_2pl=60,
+        phylogenetic=25,
+        boston_additive=100,
+        quakes_hsgp=100,
+        chicks_growth=100,
     ),
     _experiment(
         "wide",
         "Programs that people write",
         partial(_stan_cells, WIDE),
         Goal(BEST, GRADIENTS, mean=10),
+        Goal(BEST, RATE, mean=4),
         Goal("stan", RATE, mean=4),
         Goal("stan", CALL, mean=1),
+        machines=25,
+        sleep_slopes=25,
     ),
     _experiment(
         "wide_dev", "Twelve of those programs", partial(_stan_cells, _DEVELOPMENT)
@@ -404,7 +472,13 @@ EXPERIMENTS = [
     _experiment(
         "libraries",
         "PyMC, Bambi and NumPyro models",
-        _library_cells,
+        partial(_library_cells, tuple(LIBRARY_MODELS)),
         Goal(BEST, CALL, mean=4, least=1.5, models=tuple(GALLERY_MODELS)),
+    ),
+    _experiment(
+        "discrete",
+        "A change point and a mixture in PyMC",
+        partial(_library_cells, tuple(DISCRETE_MODELS), peers=["pymc"]),
+        Goal("pymc", RATE, mean=5, least=5),
     ),
 ]

@@ -35,9 +35,17 @@ def ours_on_program(seed: int, target: str, cap: float, key: int) -> dict[str, A
     """
     require("stanli")
     program = read_program(target)
+    return measure_with_cache(
+        partial(_on_program, program, key == 0), target, seed, cap
+    )
+
+
+def measure_with_cache(
+    prepare: Callable[[], Call], target: str, seed: int, cap: float
+) -> dict[str, Any]:
     with mock.patch.dict(os.environ, {"AUTOMALA_CACHE": scratch_folder("stan").name}):
         _fill_cache(_padded_size(target))
-        return measure(partial(_on_program, program, key == 0), seed, cap)
+        return measure(prepare, seed, cap)
 
 
 def ours_on_library(seed: int, target: str, cap: float, key: int) -> dict[str, Any]:
@@ -50,6 +58,11 @@ def count_gradients(result: SampleResult) -> int:
     """Those of warm-up and its probes included."""
     in_warmup = result.warmup_info.num_gradient_evals.sum()
     return int(in_warmup + result.sample_stats["n_steps"].sum())
+
+
+def gradient_share(run: Mapping[str, Any]) -> float:
+    """Of a call's CPU time, for a run whose time is split."""
+    return run["split"]["its gradient"] / sum(run["split"].values())
 
 
 @cache

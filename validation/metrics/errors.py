@@ -59,6 +59,8 @@ def quantile_errors(ours: dict[str, dict], theirs: dict[str, dict]) -> list[floa
     """How far our quantiles lie from theirs as probabilities, in standard errors."""
     errors, levels = [], np.array(COMPARED)
     for name in ours.keys() & theirs.keys():
+        if len(set(theirs[name]["grid"])) < len(GRID) / 2:
+            continue  # a discrete variable's quantiles stand for no one probability
         values = np.interp(levels, GRID, ours[name]["grid"])
         found = np.interp(values, theirs[name]["grid"], GRID)
         shares = 1 / np.asarray(ours[name]["ess"]) + 1 / np.asarray(theirs[name]["ess"])

@@ -160,6 +160,34 @@ def numpyro_spline() -> Callable:
     return model
 
 
+def pymc_change_point() -> Any:
+    """Yearly counts whose rate falls once in 110 years, as in the coal mining disasters."""
+    import pymc as pm
+
+    years = np.arange(110)
+    counts = np.random.default_rng(4).poisson(np.where(years < 40, 3.0, 1.0))
+    with pm.Model() as model:
+        change = pm.DiscreteUniform("change", 0, len(years) - 1)
+        early, late = pm.Exponential("early", 1), pm.Exponential("late", 1)
+        pm.Poisson(
+            "counts", pm.math.switch(years < change, early, late), observed=counts
+        )
+    return model
+
+
+def pymc_mixture() -> Any:
+    """Two overlapping normal components, with an assignment for each of 150 points."""
+    import pymc as pm
+
+    y = np.random.default_rng(5).normal(np.repeat([-1.5, 1.5], [60, 90]))
+    with pm.Model() as model:
+        weights = pm.Dirichlet("weights", np.full(2, 2.0))
+        means = pm.Normal("means", [-2, 2], 0.7)
+        component = pm.Categorical("component", weights, shape=len(y))
+        pm.Normal("y", means[component], pm.HalfNormal("sigma", 2), observed=y)
+    return model
+
+
 def pymc_filler() -> Any:
     """Is run before any timed model, so that none pays for a machine's first compile."""
     import pymc as pm
@@ -185,11 +213,12 @@ SIMULATED_MODELS: dict[str, Callable[[], Any]] = {
     )
 }
 LIBRARY_MODELS = SIMULATED_MODELS | GALLERY_MODELS
+DISCRETE_MODELS = {build.__name__: build for build in (pymc_change_point, pymc_mixture)}
 FILLER = pymc_filler.__name__
 
 
 def build_model(name: str) -> Any:
-    return pymc_filler() if name == FILLER else LIBRARY_MODELS[name]()
+    return (LIBRARY_MODELS | DISCRETE_MODELS | {FILLER: pymc_filler})[name]()
 
 
 def library_of(name: str) -> str:
