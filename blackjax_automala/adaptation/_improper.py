@@ -6,6 +6,8 @@ them there too, but each of those falls somewhere along the ray.
 """
 
 from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,13 +23,23 @@ _MAX_SINGLE_RAYS, _MAX_RIDGE_SIZE = 3, 32
 _RIDGE_RATIO = 1e-3
 # Rounding takes a ray off its ridge after this many widths.
 _RIDGE_LENGTH = 1e10
+_LONGEST = 1e30
 # A ray grows slowly while `exp` of its coordinates is finite, and then quickly.
 _SLOW_GROWTH, _FAST_GROWTH, _EXP_RANGE = 1.25, 30.0, 1000.0
 _FALL = 2.0  # of the log density, which ends a ray
-_LEVEL = 0.05  # a fall below this, over the outer half of a ray, is none
+# Between these shares of a ray's length, a fall below this is none.
+_OUTER_HALF, _LEVEL = np.array([0.45, 0.75]), 0.05
 # Beyond this share of -log(epsilon), a constrained value is within rounding of its bound.
 _SATURATION = 0.6
+_FADING = 0.95  # at this share, a sum with its `exp` keeps a digit or so of other terms
 _EDGE_TOLERANCE, _NUM_BISECTIONS = 0.02, 6
+
+
+class _Ray(NamedTuple):
+    start: np.ndarray
+    direction: np.ndarray  # the part of the start that grows
+    length: float  # how far it has to be followed
+    density: Probes  # in the coordinates in which the ray is straight
 
 
 def unbounded_coordinates(
@@ -42,13 +54,13 @@ def unbounded_coordinates(
         return np.flatnonzero(found)
     x = np.asarray(positions, np.float64)
     g = np.nan_to_num(np.asarray(gradients, np.float64), posinf=0, neginf=0)
-    longest = np.finfo(_float_type(probes.precision)).max ** 0.4
     with np.errstate(all="ignore"):
-        for start, direction, length in _rays(x, g, min(float(longest), 1e30)):
-            is_involved = np.abs(direction) > _RIDGE_RATIO * np.abs(direction).max()
-            is_new = not found[is_involved].any()
-            if is_new and _never_falls(start, direction, length, probes):
-                found |= is_involved
+        for rays in (_loose_rays, _ridge_rays, _funnel_rays):
+            for ray in rays(x, g, probes):
+                sizes = np.abs(ray.direction)
+                is_involved = sizes > _RIDGE_RATIO * sizes.max()
+                if not found[is_involved].any() and _never_falls(ray):
+                    found |= is_involved
     return np.flatnonzero(found)
 
 
@@ -82,47 +94,108 @@ def _float_type(precision: float) -> type:
     return np.float64 if precision < np.finfo(np.float32).eps / 2 else np.float32
 
 
-def _rays(
-    x: np.ndarray, g: np.ndarray, longest: float
-) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
-    """Each ray's start, its direction, and how far it has to be followed.
-
-    They run along all loose coordinates at once, as a separated regression needs, along
-    single ones, and along a ridge, as parameters that only enter by their sum make.
-    """
-    last = x[:, -1]
+def _loose_rays(x: np.ndarray, g: np.ndarray, probes: Probes) -> Iterator[_Ray]:
+    """Along all loose coordinates at once, as a separated regression needs, and singly."""
+    last, limits = x[:, -1], np.finfo(_float_type(probes.precision))
+    length = min(float(limits.max) ** 0.4, _LONGEST)
     is_loose = (np.abs(last) > _FAR) & np.all(x * g > _LEAST_PULL, axis=1)
-    distances = np.abs(last) * is_loose
-    chain = int(np.argmax(distances.max(axis=1)))
+    chain = np.argmax(np.max(np.abs(last) * is_loose, axis=1))
     if is_loose[chain].sum() > 1:
-        yield last[chain], last[chain] * is_loose[chain], longest
+        yield _Ray(last[chain], last[chain] * is_loose[chain], length, probes)
+    # Where a value saturates, its gradient may be noise. Such a ray starts further in.
+    is_saturated = np.abs(last) > -_SATURATION * np.log(limits.eps)
+    is_saturated &= probes.variables.is_constrained
+    distances = np.abs(last) * (is_loose | is_saturated)
     for index in np.argsort(-distances.max(axis=0))[:_MAX_SINGLE_RAYS]:
-        if is_loose[:, index].any():
-            start = last[np.argmax(distances[:, index])]
-            yield start, start * (np.arange(len(start)) == index), longest
+        chain = np.argmax(distances[:, index])
+        if distances[chain, index]:
+            start = last[chain].copy()
+            if not is_loose[chain, index]:
+                start[index] = np.copysign(_FAR, start[index])
+            yield _Ray(start, start * (np.arange(len(start)) == index), length, probes)
 
+
+def _ridge_rays(x: np.ndarray, g: np.ndarray, probes: Probes) -> Iterator[_Ray]:
+    """Along a direction in which the gradient never changes, as when only a sum counts."""
     rows, slopes = np.concatenate(x), np.concatenate(g)
-    is_far = np.abs(rows).max(axis=0) > _FAR
-    count = min(_MAX_RIDGE_SIZE, len(rows) // 4, is_far.sum())
-    chosen = np.argsort(-np.ptp(rows, axis=0) * is_far)[:count]
-    slopes = slopes[:, chosen] - slopes[:, chosen].mean(axis=0)
-    if count < 2 or not np.isfinite(np.vdot(slopes, slopes)) or not slopes.any():
+    ranges = np.ptp(rows, axis=0) * (np.abs(rows).max(axis=0) > _FAR)
+    is_far = np.abs(rows[:, np.argmax(ranges)]) > _FAR
+    count = min(_MAX_RIDGE_SIZE, is_far.sum() // 4, np.count_nonzero(ranges))
+    if count < 2:
+        return
+    rows, chosen = rows[is_far], np.argsort(-ranges)[:count]
+    slopes = slopes[is_far][:, chosen]
+    slopes -= slopes.mean(axis=0)
+    if not 0 < np.vdot(slopes, slopes) < np.inf:
         return
     _, singular, vectors = np.linalg.svd(slopes, full_matrices=False)
-    level = vectors[singular <= min(_RIDGE_RATIO * singular[0], 1e3 * singular[-1])]
-    # The nearest of the far chains has the most room before rounding spoils the density.
-    along = np.abs(last[:, chosen] @ level.T @ level).max(axis=1)
-    if np.any(along > _FAR):
-        start = last[np.argmin(np.where(along > _FAR, along, np.inf))]
-        direction = np.zeros_like(start)
-        direction[chosen] = level.T @ level @ start[chosen]
-        yield start, direction, _RIDGE_LENGTH * len(rows) ** 0.5 / singular[0]
+    is_level = singular <= min(_RIDGE_RATIO * singular[0], singular[-1] / _RIDGE_RATIO)
+    along = rows[:, chosen] @ vectors[is_level].T @ vectors[is_level]
+    distances = np.abs(along).max(axis=1)
+    if np.any(distances > _FAR):
+        # The nearest of the far draws has most room before rounding spoils the density.
+        row = np.argmin(np.where(distances > _FAR, distances, np.inf))
+        direction = np.zeros(rows.shape[1])
+        direction[chosen] = along[row]
+        width = len(rows) ** 0.5 / singular[0]
+        length = distances[row] * _FAR + _RIDGE_LENGTH * width
+        yield _Ray(rows[row], direction, length, probes)
 
 
-def _never_falls(
-    start: np.ndarray, direction: np.ndarray, length: float, probes: Probes
-) -> bool:
-    """Go outward step by step, so that a proper model is never probed far from its mass."""
+def _funnel_rays(x: np.ndarray, g: np.ndarray, probes: Probes) -> Iterator[_Ray]:
+    """Along a far log scale, with the effects that it scales held in proportion to it.
+
+    In a funnel's neck the effects have huge gradients, and in its mouth huge values.
+    """
+    for row, slopes in zip(x[:_MAX_SINGLE_RAYS, -1], g[:, -1], strict=False):
+        is_neck = np.abs(slopes).max() > np.abs(row).max()
+        sizes = np.abs(slopes if is_neck else row)
+        is_effect = sizes > sizes.max() ** 0.5
+        distances = np.abs(row) * (~is_effect & (np.abs(row) < _EXP_RANGE))
+        if distances[scale := np.argmax(distances)] <= _FAR or not is_effect.any():
+            continue
+        # The coordinate is the log of a deviation, a variance, or the inverse of either.
+        power = np.round(2 * np.log(sizes.max()) / row[scale]) / (-2 if is_neck else 2)
+        if abs(power) not in (0.5, 1):
+            continue
+        effects, centre = np.flatnonzero(is_effect), 0.0
+        if is_neck and np.abs(row[effects]).max() > sizes.max() ** -0.5:
+            effects, centre = (
+                effects[1:],
+                row[effects[0]],
+            )  # they close in on each other
+        density = partial(_rescaled, probes, row[scale], scale, effects, centre, power)
+        direction = row * (np.arange(len(row)) == scale)
+        yield _Ray(
+            row,
+            direction,
+            _LONGEST,
+            Probes(density, probes.variables, probes.precision),
+        )
+
+
+def _rescaled(
+    probes: Probes,
+    origin: float,
+    scale: np.intp,
+    effects: np.ndarray,
+    centre: float,
+    power: float,
+    rows: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The density with the effects non-centred. Only the scale's gradient is mapped."""
+    x, log_factor = rows.copy(), power * (rows[:, scale] - origin)
+    offsets = (rows[:, effects] - centre) * np.exp(log_factor)[:, None]
+    x[:, effects] = centre + offsets
+    values, gradients = probes(x)
+    gradients = gradients.copy()
+    gradients[:, scale] += power * np.sum(1 + offsets * gradients[:, effects], axis=1)
+    return values + len(effects) * log_factor, gradients
+
+
+def _never_falls(ray: _Ray) -> bool:
+    """Go outward step by step, so that a proper model is not probed far from its mass."""
+    start, direction, length, probes = ray
 
     def at(factor: float | np.ndarray) -> np.ndarray:
         return start + np.multiply.outer(factor - 1, direction)
@@ -132,7 +205,7 @@ def _never_falls(
     while True:
         is_near = factor * distance < _EXP_RANGE
         last, factor = factor, factor * (_SLOW_GROWTH if is_near else _FAST_GROWTH)
-        value, gradient = probes(at(factor))
+        value = probes(at(factor))[0]
         if not value > highest - _FALL:
             break
         if factor * distance > length:
@@ -140,18 +213,28 @@ def _never_falls(
         highest = max(highest, float(value))
 
     # The density has fallen, or its arithmetic has broken down.
-    if np.isfinite(value):
-        step = (factor - last) * direction
-        if gradient @ step < (value - highest) / _FAST_GROWTH:
-            return False
-        end = at(factor)
-    else:
-        end = find_edge(at(last), at(factor), probes)
+    end = at(factor)
+    if not np.isfinite(value):
+        end = find_edge(at(last), end, probes)
     is_at_edge = any(
         is_float_edge(end[i], probes.variables.is_constrained[i], probes.precision)
         for i in np.flatnonzero(np.abs(direction) > distance / 2)
     )
     if not is_at_edge:
         return False
-    values = probes(at(last * np.array([0.5, 0.8])))[0]
+    # Terms that are lost altogether leave a smooth density, but they fade roughly.
+    fading = -_FADING * np.log(probes.precision) / distance
+    if 1 < fading < factor and _is_rough(at(fading), direction, probes):
+        last = fading
+    elif np.isfinite(value) and not _is_rough(end, direction, probes):
+        return False
+    values = probes(at(last * _OUTER_HALF))[0]
     return bool(np.isfinite(values).all() and values[1] > values[0] - _LEVEL)
+
+
+def _is_rough(point: np.ndarray, direction: np.ndarray, probes: Probes) -> bool:
+    """Tell whether a small step changes the density otherwise than its gradient says."""
+    nudge = probes.precision ** (1 / 3) * direction
+    values, gradients = probes(np.array([point, point + nudge]))
+    implied = gradients[0] @ nudge
+    return not abs(values[1] - values[0] - implied) < abs(implied) / 2 + _LEVEL

@@ -16,6 +16,8 @@ _MAX_USUAL_NOISE, _MAX_NOISE = 0.05, 0.5
 _NUDGE, _NUM_NUDGES = 1 / 128, 6
 # Noise is also sought in the tails of the coordinates with the widest range.
 _NUM_WIDEST, _TAIL, _MAX_CHAINS = 3, 0.01, 8
+# And at these shares of -log(epsilon), unless the density there is this far below a draw's.
+_FADING, _MAX_DEPTH = np.linspace(0.85, 1, 6), 200.0
 # Draws press on an edge if this share of them is within this distance of the farthest.
 _PRESSING_SHARE, _PRESSING_DISTANCE = 0.004, 0.1
 _NEAREST_EDGE, _MAX_EDGES = 9.0, 4
@@ -43,8 +45,13 @@ def cancellation(
     tails = np.argsort(rows[:, widest], axis=0)[[rank, -1 - rank]].ravel()
     chains = np.append(np.arange(num_chains), tails // x.shape[1])
     points = np.vstack([latest.position[:num_chains], rows[tails]])
+    inward = _inward(latest.position[0], dtype)
+    chains = np.append(chains, np.zeros(len(inward), int))
     with np.errstate(all="ignore"):
-        start = evaluate(points.astype(latest.position.dtype))
+        start = evaluate(np.vstack([points, inward]).astype(latest.position.dtype))
+        is_tried = start.logdensity > latest.logdensity[0] - _MAX_DEPTH
+        is_tried[: len(points)] = True
+        start, chains = FlatState(*(a[is_tried] for a in start[:3])), chains[is_tried]
         noise = _noise(evaluate, start, x[chains, 0], gradients[chains, :16])
 
     magnitude = np.median(np.abs(latest.logdensity))
@@ -62,7 +69,7 @@ def cancellation(
             remedy,
         )
     elif worst.max() > _MAX_NOISE:
-        rough, smooth = points[np.argmax(worst)], points[np.argmin(worst)]
+        rough, smooth = start.position[[np.argmax(worst), np.argmin(worst)]]
         index = int(np.argmax(np.abs(rough - smooth)))
         yield Finding(
             Kind.ROUNDING,
@@ -106,6 +113,20 @@ def cut_at_bounds(x: np.ndarray, probes: Probes, naming: Naming) -> Iterator[Fin
             "Use a prior with less mass there, or write the model on the log or logit "
             "scale.",
         )
+
+
+def _inward(position: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Points on the way back from coordinates whose `exp` swamps any term added to it.
+
+    Terms that are lost altogether leave a density that is smooth, and wrong. The stretch
+    over which they fade is rough.
+    """
+    digits, sizes = -np.log(np.finfo(dtype).eps), np.abs(position)
+    far = np.flatnonzero((sizes > digits) & (sizes < _MAX_DEPTH))[:_NUM_WIDEST]
+    points = np.tile(position, (len(far), len(_FADING), 1))
+    for rows, index in zip(points, far, strict=True):
+        rows[:, index] = np.copysign(digits * _FADING, position[index])
+    return points.reshape(-1, len(position))
 
 
 def _noise(
