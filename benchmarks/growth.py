@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from blackjax_automala import sample
+from blackjax_automala import from_stan, sample
+from validation.measurements.capped_runs import require
+from validation.measurements.our_runs import count_gradients
+from validation.targets.programs import read_program
 
 from .processes import in_new_process
-from .timing import Row, seconds
+from .timing import Row, cpu_seconds, seconds
 
 
 def _normal(dimension: int) -> tuple:
@@ -51,9 +54,26 @@ def _measure(build: Callable, size: int, draws: int, chains: int) -> tuple[float
     elapsed = seconds(
         lambda: results.append(sample(*model, draws, chains, progress=False))
     )
-    count = results[0].sample_stats["n_steps"].sum()
-    count += results[0].warmup_info.num_gradient_evals.sum()
-    return elapsed, 1e6 * elapsed / count, _peak_mebibytes()
+    return elapsed, 1e6 * elapsed / count_gradients(results[0]), _peak_mebibytes()
+
+
+def _measure_subjects(copies: int) -> tuple[float, ...]:
+    """Each copy of the data has subjects of its own, and the same items."""
+    program = read_program("brms/maximal_times")
+    count, num_subjects = program.data["N"], program.data["N_2"]
+    data = {
+        name: np.concatenate([x] * copies) if np.shape(x)[:1] == (count,) else x
+        for name, x in program.data.items()
+    }
+    data["J_2"] += np.repeat(num_subjects * np.arange(copies), count)
+    data |= {"N": copies * count, "N_2": copies * num_subjects}
+    model = from_stan(program.code, data)
+    result, elapsed = cpu_seconds(
+        partial(
+            sample, jax.random.key(0), model, chain_method="sequential", progress=False
+        )
+    )
+    return elapsed, 1e6 * elapsed / count_gradients(result), _peak_mebibytes()
 
 
 def _peak_mebibytes() -> float:
@@ -70,7 +90,21 @@ def growth() -> list[Row]:
     rows = []
     for case, (build, *sizes) in _CASES.items():
         small, large = (in_new_process(partial(_measure, build, *x)) for x in sizes)
-        units = ("seconds", "microseconds a gradient", "peak MiB")
-        for unit, before, after in zip(units, small, large, strict=True):
-            rows.append(Row(f"{case}: {unit}", after, before, after / before))
+        rows += _rows(case, small, large)
     return rows
+
+
+def more_subjects() -> list[Row]:
+    """`maximal_times` with ten times the subjects as ours, and as it is as peer."""
+    require("stanli")
+    read_program("brms/maximal_times")  # says here if it is missing
+    small, large = (in_new_process(partial(_measure_subjects, n)) for n in (1, 10))
+    return _rows("subjects 48 to 480", small, large)
+
+
+def _rows(case: str, small: tuple, large: tuple) -> list[Row]:
+    units = "seconds", "microseconds a gradient", "peak MiB"
+    return [
+        Row(f"{case}: {unit}", after, before, after / before)
+        for unit, before, after in zip(units, small, large, strict=True)
+    ]

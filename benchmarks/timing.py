@@ -24,6 +24,13 @@ def seconds(task: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
+def cpu_seconds(task: Callable[[], Any]) -> tuple[Any, float]:
+    """Also give the task's value."""
+    began = time.process_time()
+    value = jax.block_until_ready(task())
+    return value, time.process_time() - began
+
+
 def interleaved(
     tasks: list[Callable[[], float]], repeats: int
 ) -> tuple[np.ndarray, np.ndarray]:
