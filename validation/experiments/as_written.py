@@ -37,8 +37,8 @@ def _cells(profile: Profile) -> Cells:
     }
 
 
-def _cost(result: Result) -> float:
-    return float(np.median(result["gradients"] / result["ess"]))
+def _cost(result: Result, ess: str = "strict_ess") -> float:
+    return float(np.median(result["gradients"] / result[ess]))
 
 
 def _analyse(results: Results) -> Findings:
@@ -79,8 +79,9 @@ def _analyse(results: Results) -> Findings:
         [
             *key,
             _cost(r),
+            _cost(r, "ess"),
             ratios.get(key),
-            r["ess"].min(),
+            r["strict_ess"].min(),
             f"{r['rhat'].max():.3f}",
             np.median(r["cpu_seconds"]),
         ]
@@ -89,9 +90,10 @@ def _analyse(results: Results) -> Findings:
     columns = [
         "target",
         "size or data",
-        "gradients for each effective draw",
+        "gradients for each strict effective draw",
+        "for each bulk one",
         "times a normal's",
-        "least ESS",
+        "least strict ESS",
         "highest R-hat",
         "CPU seconds",
     ]

@@ -37,7 +37,7 @@ def _exact_cells(profile: Profile) -> Cells:
 
 def _exact(results: Results) -> Findings:
     misses = {name: np.abs(r["miss"]) / r["error"] for name, r in results.items()}
-    rows = [
+    rows: list[list] = [
         [
             name,
             EXACT[name]().dimension,
@@ -92,7 +92,7 @@ def _programs(results: Results) -> Findings:
     ]
     num_small = sum(run["error"] < _SMALL_ERROR for run in converged)
     extra = np.median([run["extra_time"] for each in runs.values() for run in each])
-    rows = [
+    rows: list[list] = [
         [name.removeprefix("brms/"), *_summary(each)] for name, each in runs.items()
     ]
     columns = ["program", "log evidence", "stated error", "deviation over keys"]
@@ -138,7 +138,7 @@ def _summary(runs: list[Result]) -> list:
 
 def _against_normal_bridge(results: Results, runs: dict[str, list[Result]]) -> Findings:
     """Both bridge 2,000 draws to 2,000 proposals, and an error falls as their root."""
-    rows = []
+    rows: list[list] = []
     for name in _BRIDGED:
         if (peer := results.get((name, _BRIDGE))) and name in runs:
             estimate, error = (

@@ -9,8 +9,10 @@ import numpy as np
 
 from blackjax_automala import sample
 
+from ..metrics.draws import bulk_and_strict_ess
 from ..targets import build_target
 from .chains import columns
+from .our_runs import count_gradients
 
 _MAX_KEPT = 200
 
@@ -28,10 +30,11 @@ def at_defaults(seed: int, target: list, repeats: int) -> dict[str, Any]:
             progress=False,
         )
         seconds, draws = time.process_time() - began, np.moveaxis(result.draws, 2, 0)
+        bulk, strict = np.min(list(map(bulk_and_strict_ess, draws)), axis=0)
         row = {
-            "gradients": result.warmup_info.num_gradient_evals.sum()
-            + result.sample_stats["n_steps"].sum(),
-            "ess": min(map(arviz.ess, draws)),
+            "gradients": count_gradients(result),
+            "ess": bulk,
+            "strict_ess": strict,
             "rhat": max(map(arviz.rhat, draws)),
             "cpu_seconds": seconds,
         }
