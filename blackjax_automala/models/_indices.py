@@ -5,74 +5,147 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.lax import GatherScatterMode
 
 from .._arrays import PyTree
 from ..tracing._jaxprs import equations, replay
+from . import _index_intent as intent
+from ._traces import run_once, trace_afresh
 
 _INDEXING = "gather", "scatter", "dynamic_slice", "dynamic_update_slice"
+# What is added to the values read out of range, each at a position of its own.
+_PERTURBATIONS = (1.0, -1.0, 1e6, -1e6) * 4
+_RADIUS = 2.0
 
 
 def check_indices(function: Callable, position: PyTree) -> None:
     """Evaluate the indices once, at `position`. No gradient pays for this."""
-    closed = jax.make_jaxpr(function)(position)
-    if not any(e.primitive.name.startswith(_INDEXING) for e in equations(closed)):
-        return
-    faults: list[str] = []
+    check_traced(trace_afresh(function, position), position)
 
-    def inspect(sizes: list[int], limits: list[int], *starts: np.ndarray) -> None:
-        for size, limit, start in zip(sizes, limits, starts, strict=True):
+
+def check_traced(closed: Any, position: PyTree, num_results: int = 0) -> list:
+    """Also give the first `num_results` results, which spares compiling for them."""
+    if not num_results and not any(map(_is_indexing, equations(closed))):
+        return []
+    faults: list[tuple[bool, str]] = []
+
+    def inspect(can_be_unused: bool, axes: list, *starts: np.ndarray) -> None:
+        for (size, limit), start in zip(axes, starts, strict=True):
             start = np.asarray(start)
             if (wrong := start[(start < 0) | (start > limit)]).size:
                 # JAX has already added the length to a negative index.
                 index = wrong.max() if wrong.max() > 0 else wrong.min() - size
-                faults.append(f"{index} is out of range for an axis of length {size}")
+                text = f"{index} is out of range for an axis of length {size}"
+                faults.append((can_be_unused, text))
 
     def visit(equation: Any, inputs: list) -> bool:
         if starts := _starts(equation, inputs):
-            shape = inputs[0].shape
-            sizes = [shape[axis] for axis, _, _ in starts]
-            limits = [shape[axis] - width for axis, width, _ in starts]
+            shape = np.shape(inputs[0])
+            axes = [(shape[axis], shape[axis] - width) for axis, width, _ in starts]
             jax.debug.callback(
-                partial(inspect, sizes, limits), *(start for *_, start in starts)
+                partial(inspect, _reads_floats(equation), axes),
+                *(start for *_, start in starts),
             )
-        # A search or a solver may read past the end on purpose, and ignore what it read.
-        is_search = "searchsorted" in equation.params.get("name", "")
-        return equation.primitive.name != "while" and not is_search
+        return _is_opened(equation)
 
-    def indices_only(consts: list, leaves: list) -> None:
-        replay(closed.jaxpr, leaves, visit, consts)
+    def evaluate(consts: list, leaves: list) -> list:
+        return replay(closed.jaxpr, leaves, visit, consts)[:num_results]
 
-    jax.jit(indices_only)(closed.consts, jax.tree.leaves(position))
+    results = run_once(evaluate, closed.consts, jax.tree.leaves(position))
     jax.effects_barrier()
-    if faults:
+    certain = [text for can_be_unused, text in faults if not can_be_unused]
+    if certain or (faults and _uses_what_it_misses(closed, position)):
         raise IndexError(
-            f"In the model, the index {faults[0]}. Indices start at 0, so subtract 1 from "
-            "groups that are coded from 1, or lengthen the variable that they index."
+            f"In the model, the index {certain[0] if certain else faults[0][1]}. Indices "
+            "start at 0, so subtract 1 from groups that are coded from 1, or lengthen the "
+            "variable that they index."
         )
+    return results
+
+
+def _uses_what_it_misses(closed: Any, position: PyTree) -> bool:
+    """Padded data are read out of range and then masked, which does no harm."""
+
+    @jax.jit
+    def evaluate(consts: list, leaves: list, perturbation: float) -> list:
+        def visit(equation: Any, inputs: list) -> bool | list:
+            if not (_reads_floats(equation) and (starts := _starts(equation, inputs))):
+                return _is_opened(equation)
+            read = equation.primitive.bind(*inputs, **equation.params)
+            is_miss = _misses(equation, inputs, starts)
+            return [jnp.where(is_miss, read + perturbation, read).astype(read.dtype)]
+
+        return replay(closed.jaxpr, leaves, visit, consts)
+
+    rng, was_finite = np.random.default_rng(0), False
+    for perturbation in _PERTURBATIONS:
+        leaves = [
+            (x + rng.uniform(-_RADIUS, _RADIUS, x.shape)).astype(x.dtype)
+            if x.dtype.kind == "f"
+            else x
+            for x in map(np.asarray, jax.tree.leaves(position))
+        ]
+        plain, perturbed = (
+            evaluate(closed.consts, leaves, x) for x in (0.0, perturbation)
+        )
+        if not all(map(partial(np.array_equal, equal_nan=True), plain, perturbed)):
+            return True
+        was_finite |= all(np.isfinite(x).all() for x in plain)
+    return not was_finite
+
+
+def _misses(equation: Any, inputs: list, starts: list) -> Any:
+    """Mark the results of a read that come from out of range."""
+    shape = np.shape(inputs[0])
+    if equation.primitive.name == "dynamic_slice":
+        return sum((x < 0) | (x > shape[axis] - width) for axis, width, x in starts) > 0
+    params = equation.params | {"mode": GatherScatterMode.FILL_OR_DROP, "fill_value": 0}
+    return equation.primitive.bind(jnp.ones(shape), inputs[1], **params) == 0
+
+
+def _is_indexing(equation: Any) -> bool:
+    return equation.primitive.name.startswith(_INDEXING)
+
+
+def _reads_floats(equation: Any) -> bool:
+    return equation.primitive.name in ("gather", "dynamic_slice") and jnp.issubdtype(
+        equation.outvars[0].aval.dtype, jnp.floating
+    )
+
+
+def _is_opened(equation: Any) -> bool:
+    """A search or a solver may read past the end on purpose, and ignore what it read."""
+    name = equation.params.get("name") or ""
+    if equation.primitive.name == "while" or "searchsorted" in name:
+        return False
+    return not (name.lstrip("_").startswith("take") and intent.names_a_mode(equation))
 
 
 def _starts(equation: Any, inputs: list) -> list[tuple[int, int, Any]]:
     """For each axis that is indexed: its number, the width that is read, and from where."""
     name, params = equation.primitive.name, equation.params
+    if not _is_indexing(equation) or intent.names_a_mode(equation):
+        return []
     if name in ("dynamic_slice", "dynamic_update_slice"):
         widths = params.get("slice_sizes") or np.shape(inputs[1])
         starts = inputs[len(inputs) - len(widths) :]
         return list(zip(range(len(widths)), widths, starts, strict=True))
-    if not name.startswith(_INDEXING) or params["mode"] == GatherScatterMode.CLIP:
-        return []
     numbers, indices = params["dimension_numbers"], inputs[1]
     if name == "gather":
         # Whoever names a number to fill with expects some indices to miss.
         fill = params["fill_value"]
         if fill is not None and abs(float(fill)) < np.iinfo(np.int32).max:
             return []
+        # Under vmap a plain index clips too, but it keeps the axis that it indexes.
+        if params["mode"] == GatherScatterMode.CLIP and numbers.collapsed_slice_dims:
+            return []
         axes, widths = numbers.start_index_map, params["slice_sizes"]
         return [(axis, widths[axis], indices[..., n]) for n, axis in enumerate(axes)]
-    # JAX builds `nonzero` and `repeat` from integer counts whose last index is dropped.
-    if not jax.numpy.issubdtype(inputs[0].dtype, np.inexact):
+    if intent.is_inside_jax(equation):
         return []
-    # Sums over segments leave out negative labels on purpose.
-    axes, indices = numbers.scatter_dims_to_operand_dims, indices * (indices > 0)
+    if intent.is_over_segments(equation):
+        indices = jnp.maximum(indices, 0)
+    axes = numbers.scatter_dims_to_operand_dims
     return [(axis, 1, indices[..., n]) for n, axis in enumerate(axes)]

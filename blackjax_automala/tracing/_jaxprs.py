@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
-# Sees each equation with its inputs, and tells whether to look inside it.
-Visitor = Callable[[Any, list], bool]
+# Sees each equation with its inputs. It tells whether to look inside, or gives the results.
+Visitor = Callable[[Any, list], bool | list]
 _CALLS = {
     "jit",
     "pjit",
@@ -52,7 +52,9 @@ def replay(
         inputs = list(map(read, equation.invars))
         name = equation.primitive.name
         rebuild = _call if name in _CALLS else _CONTROL_FLOW.get(name)
-        if visit(equation, inputs) and rebuild is not None:
+        if isinstance(answer := visit(equation, inputs), list):
+            results = answer
+        elif answer and rebuild is not None:
             results = rebuild(equation, inputs, visit)
         else:
             variables = [v for v in equation.invars if not isinstance(v, Literal)]
