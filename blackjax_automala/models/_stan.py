@@ -1,9 +1,12 @@
 """Stan programs, run by stanli or by a BridgeStan library that the user has built."""
 
 import contextlib
+import copy
 import ctypes
+import hashlib
 import os
 import re
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -13,10 +16,17 @@ import jax
 import numpy as np
 
 from .._arrays import LogDensityFn, PyTree
+from .._finding import Finding, Kind
 from . import _foreign
 from ._model import Adapter, Arrays, Data, Model, outside_support, shaped
 from ._stan_build import SENTINEL, Program
 from ._stan_names import columns_of, coordinate_names, variable_of
+from ._stan_priors import evidence_warnings
+from ._stan_terms import roles
+
+# Rewriting a density may change the order of its sums, and nothing else.
+_GRADIENT_TOLERANCE = 1e-6
+_LOADING = threading.Lock()
 
 
 def from_stan(code_or_path: Any, data: Any = None) -> Model:
@@ -44,7 +54,7 @@ def from_stan(code_or_path: Any, data: Any = None) -> Model:
         raise TypeError("from_stan takes Stan code, a path or a bridgestan.StanModel.")
     elif data is not None:
         raise ValueError("A BridgeStan model already has its data. Leave data out.")
-    adapter = _Stan(program.load() if program else code_or_path, program, None)
+    adapter = _Stan(program.load(None) if program else code_or_path, program, None)
     return Model(
         adapter.logdensity_fn,
         np.zeros(adapter.size),
@@ -67,18 +77,22 @@ class _Stan(Adapter):
                 "quantities alone, use Stan's fixed_param method."
             )
         self.missing_constants = "a BridgeStan model may have been written with ~"
+        if program is not None and program.drops_constants:
+            self.missing_constants = "Stan's ~ statements drop constants"
+        elif program is not None:
+            self.missing_constants = None
+        if program is not None and program.lost:
+            self.warnings = (
+                Finding(
+                    Kind.MODEL,
+                    "stanli cannot run part of the generated quantities or transformed "
+                    f"parameters, so the draws lack {', '.join(program.lost)}.",
+                    "To get them, compile the program with BridgeStan, and pass that "
+                    "model to from_stan.",
+                ),
+            )
+        self._avoiding: dict[str, tuple[Any, np.ndarray]] = {}
         names = bridged.param_names(include_tp=True, include_gq=True)
-        if program is not None:
-            drops = re.search(r"~|_lupdf|_lupmf", program.source.bare)
-            self.missing_constants = drops and "Stan's ~ statements drop constants"
-            lost = [x.name for x in program.source.declarations("generated quantities")]
-            if lost and SENTINEL not in names:
-                self._bridged = self._plain
-                names = self._plain.param_names(include_tp=True)
-                self.warnings = (
-                    f"stanli cannot run the generated quantities, so the draws lack "
-                    f"{lost}. Compile the program with BridgeStan, and pass that model.",
-                )
         self._parameters = columns_of(bridged.param_names())
         self._kept = {n: x for n, x in columns_of(names).items() if n != SENTINEL}
         self._width = len(names)
@@ -94,7 +108,7 @@ class _Stan(Adapter):
         """stanli reports nothing at a draw where generated quantities fail."""
         if not (self._program and self._program.source.block("generated quantities")):
             return self._bridged
-        return self._program.load(self._seed, generates=False)
+        return self._program.load_plain(self._seed)
 
     def for_run(self, model: Model, seed: int | None) -> Model:
         if self._program is None or not self._program.is_random:
@@ -102,10 +116,53 @@ class _Stan(Adapter):
         adapter = _Stan(self._program.load(seed), self._program, seed)
         if model.logdensity_fn is not self.logdensity_fn or adapter.size != self.size:
             return model  # which the user has built upon, or whose very size is random
+        return self._exchanged(model, adapter)
+
+    def identity(self) -> str:
+        if self._program is None:
+            bridged = self._bridged
+            with open(bridged.lib_path, "rb") as library:
+                digest = hashlib.file_digest(library, "sha256").hexdigest()
+            parts = digest, bridged.data, bridged.seed
+        else:
+            program = self._program
+            seed = self._seed if program.is_random else None
+            parts = program.digest(), program.drops_constants, seed
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+    def variable_order(self) -> list[str]:
+        return list(self._kept)
+
+    def with_constants(self, model: Model) -> Model:
+        if self._program is None or not self._program.drops_constants:
+            return model
+        if model.logdensity_fn is not self.logdensity_fn:
+            return model
+        return self._exchanged(model, self._normalised)
+
+    @cached_property
+    def _normalised(self) -> "_Stan":
+        """The same posterior with its constants, or else with the reason why not."""
+        assert self._program is not None
+        try:
+            program = self._program.with_constants()
+            with contextlib.redirect_stdout(None):  # the first load has printed it all
+                adapter = _Stan(program.load(self._seed), program, self._seed)
+            if _have_one_gradient(self._bridged, adapter._bridged):
+                return adapter
+            cause = "the density changes when its ~ statements are rewritten"
+        except ValueError as error:
+            cause = str(error).partition("\n")[0].rstrip(".")
+        adapter = copy.copy(self)
+        adapter.missing_constants = f"Stan's ~ statements drop constants, and {cause}"
+        return adapter
+
+    def _exchanged(self, model: Model, adapter: "_Stan") -> Model:
+        is_own = model.constrain == self.constrain
         return replace(
             model,
             logdensity_fn=adapter.logdensity_fn,
-            constrain=adapter.constrain,
+            constrain=adapter.constrain if is_own else model.constrain,
             _adapter=adapter,
         )
 
@@ -140,16 +197,11 @@ class _Stan(Adapter):
         return self._owners
 
     def evidence_warnings(self) -> list[str]:
-        declared = (
-            self._program.source.declarations("parameters") if self._program else []
+        if (program := self._program) is None:
+            return []
+        return evidence_warnings(
+            program.source, self.parameter_shapes(), program.scalars
         )
-        return [
-            f"log_evidence is off by a constant: Stan samples the unit_vector {x.name} "
-            "with a radius of its own, whose density it does not normalise. The constant "
-            "cancels between models that have the same unit vectors."
-            for x in declared
-            if x.kind == "unit_vector"
-        ]
 
     def constrain(self, position: PyTree) -> PyTree:
         """Generated quantities are left out here, since they may need a key."""
@@ -182,17 +234,53 @@ class _Stan(Adapter):
             given = first_in + index * positions.strides[0]
             out = first_out + index * rows.strides[0]
             rng = new_rng(seed, None) if has_generated else None
-            if constrain(bridged.model, True, has_generated, given, out, rng, None):
-                rows[index] = np.nan
-                if constrain(self._plain.model, True, False, given, out, None, None):
-                    constrain(self._plain.model, False, False, given, out, None, None)
+            failed = constrain(
+                bridged.model, True, has_generated, given, out, rng, None
+            )
             if has_generated:
                 free_rng(rng)
+            if failed:
+                rows[index] = self._partial_row(positions[index], seed, has_generated)
         return {
             name: rows[:, columns]
             for name, columns in self._kept.items()
             if name in names
         }
+
+    def _partial_row(
+        self, position: np.ndarray, seed: int, generates: bool
+    ) -> np.ndarray:
+        """What can be computed at a draw where not everything can. The rest is NaN."""
+        row = np.full(self._width, np.nan)
+        try:
+            if generates:
+                _generate(self._bridged, position, seed)
+        except RuntimeError as error:
+            # stanli finds that it lacks a function only when a branch comes to call it.
+            lacking = re.search(r"unsupported function (\w+)", str(error))
+            if lacking and self._program is not None:
+                bridged, columns = self._model_avoiding(lacking[1])
+                with contextlib.suppress(RuntimeError):
+                    row[columns] = _generate(bridged, position, seed)
+                    return row
+        for include_tp in (False, True):
+            with contextlib.suppress(RuntimeError):
+                values = self._plain.param_constrain(position, include_tp=include_tp)
+                row[: len(values)] = values
+        return row
+
+    def _model_avoiding(self, function: str) -> tuple[Any, np.ndarray]:
+        """Also give the places of its columns among ours."""
+        assert self._program is not None
+        with _LOADING:
+            if function not in self._avoiding:
+                bridged = self._program.load_avoiding(function, self._seed)
+                ours, its = (
+                    x.param_names(include_tp=True, include_gq=True)
+                    for x in (self._bridged, bridged)
+                )
+                self._avoiding[function] = bridged, np.flatnonzero(np.isin(ours, its))
+            return self._avoiding[function]
 
     def unconstrain(self, model: Model, values: Arrays) -> tuple[PyTree, PyTree]:
         shapes = self.parameter_shapes()
@@ -278,7 +366,7 @@ class _Stan(Adapter):
         if self._program is None:
             return Data({}, {})
         data = self._program.data
-        observed, constant = self._program.source.roles(data)
+        observed, constant = roles(self._program.source, data)
         return Data(
             *(
                 {n: np.array(data[n]) for n in data if n in x}
@@ -302,6 +390,28 @@ class _Stan(Adapter):
             ctypes.CFUNCTYPE(*kind)((name, library)) for name, kind in kinds.items()
         )
         return first, second, third
+
+
+def _generate(bridged: Any, position: np.ndarray, seed: int) -> np.ndarray:
+    rng = bridged.new_rng(seed)
+    return bridged.param_constrain(position, include_tp=True, include_gq=True, rng=rng)
+
+
+def _have_one_gradient(first: Any, second: Any) -> bool:
+    """Compare two models at those of a few points where the first has a density."""
+    for position in np.random.default_rng(0).uniform(-1, 1, (4, first.param_unc_num())):
+        gradients = []
+        for bridged in (first, second):
+            with contextlib.suppress(RuntimeError):
+                value, gradient = bridged.log_density_gradient(position)
+                gradients += [gradient] * bool(np.isfinite([value, *gradient]).all())
+            if not gradients:
+                break
+        else:
+            size = _GRADIENT_TOLERANCE * (1 + np.abs(gradients[0]).max())
+            if len(gradients) < 2 or np.abs(gradients[0] - gradients[1]).max() > size:
+                return False
+    return True
 
 
 def _log_lik(draws: PyTree) -> Arrays:

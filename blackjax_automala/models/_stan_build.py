@@ -1,17 +1,23 @@
-"""Load a Stan program with stanli, and add the checks of Stan's that stanli lacks."""
+"""Load a Stan program with stanli, and make up for what stanli lacks."""
 
+import contextlib
+import copy
+import hashlib
+import io
 import os
 import re
 import tempfile
+from collections.abc import Collection
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._extras import import_extra
-from . import _stan_files
-from ._stan_source import Declaration, Source
+from . import _stan_checks, _stan_data, _stan_files, _stan_rewrites
+from ._stan_generated import Generated
+from ._stan_source import Source
 
 # stanli drops generated quantities that it cannot run, and this one with them.
 SENTINEL = "automala_has_generated_"
@@ -23,56 +29,125 @@ _OTHER_ROUTE = (
 
 
 class Program:
-    """A program with its data, from which BridgeStan models are made."""
+    """A program with its data, from which BridgeStan models are made.
+
+    `source` is the text as it was written, with its includes.
+    """
 
     def __init__(self, code_or_path: str | os.PathLike, data: Any) -> None:
         self._stanli = import_extra("stanli", "stan")
         import_extra("bridgestan", "stan")
-        code, folder = _stan_files.read_program(code_or_path)
-        self.source = Source(self._compiled_whole(code, folder))
-        declared = self.source.declarations("data")
-        words = set(re.findall(r"\w+", self.source.block("data")))
-        self.data = _stan_files.usable(_stan_files.read_data(data), words)
+        self.source = self._compiled_whole(*_stan_files.read_program(code_or_path))
         if re.search(r"\btuple\s*\(", self.source.bare):
             raise ValueError(
                 f"stanli cannot run a program with tuples.\n{_OTHER_ROUTE}"
             )
+        declared = self.source.declarations("data")
+        self.data = _stan_data.read_data(data, _stan_checks.ranks(declared))
+        self.scalars = {n: x.item() for n, x in self.data.items() if not x.ndim}
+        checks = _stan_checks.as_statements(self.source, self.data, self.scalars)
         # Stan lets the data leave out a variable that has no elements.
-        self._absent = [d.name for d in declared if d.sizes and d.name not in self.data]
-        self._checks = (
-            "".join(self._data_check(d) for d in declared if d.name in self.data),
-            "".join(_assignment_checks(self.source)),
-        )
+        self._absent = {
+            x.name: np.zeros(0) for x in declared if x.name not in self.data
+        }
+        source = _stan_rewrites.without_jacobian_statements(self.source)
+        source = _stan_rewrites.with_explicit_truncation(source, self._compiles)
+        self._runnable = source.extended({"transformed data": checks})
+        self.generated = [
+            x.name for x in self.source.declarations("generated quantities")
+        ]
+        self.drops_constants = _stan_rewrites.drops_constants(self.source)
+        self.lost: list[str] = []  # the variables that stanli cannot compute
 
     @property
     def is_random(self) -> bool:
         """Whether the transformed data, and so the posterior, depend on a seed."""
         return bool(re.search(r"_rng\s*\(", self.source.block("transformed data")))
 
-    def load(self, seed: int | None = None, generates: bool = True) -> Any:
-        mir = self._whole if generates else self._compile(None)
-        data = _stan_files.to_json(self.data | {name: [] for name in self._absent})
-        try:
-            return self._stanli.bridgestan_model(
-                mir=mir, data=data, seed=_DEFAULT_SEED if seed is None else seed
+    def with_constants(self) -> Self:
+        """Raises a ValueError that says why, if the constants cannot be counted."""
+        program = copy.copy(self)
+        program._runnable = _stan_rewrites.with_constants(self._runnable)
+        program.drops_constants = False
+        return program
+
+    def digest(self) -> str:
+        """Of the text and the data. Comments, layout and undeclared data do not count."""
+        digest = hashlib.sha256("\n".join(self.source.tokens()).encode())
+        for name, array in sorted(self.data.items()):
+            if array.size:
+                digest.update(f"{name}{array.shape}".encode())
+                digest.update(
+                    np.where(np.isnan(array), np.nan, array).astype("<f8").tobytes()
+                )
+        return digest.hexdigest()
+
+    def load(self, seed: int | None) -> Any:
+        """With all the generated quantities that stanli can run."""
+        kept = [name for name in self.generated if name not in self.lost]
+        bridged, printed = self._load(seed, kept)
+        if not _generates(bridged) and not _generates(plain := self.load_plain(seed)):
+            transformed = self.source.declarations("transformed parameters")
+            self.lost = [x.name for x in transformed] + self.generated
+            return plain
+        if not _generates(bridged):
+            kept = Generated(self._runnable).runnable(
+                lambda names: _generates(self._load(seed, names)[0])
             )
+            self.lost = [name for name in self.generated if name not in kept]
+            bridged, printed = self._load(seed, kept)
+        print(printed, end="")  # by transformed data, or a notice of stanli's
+        return bridged
+
+    def load_plain(self, seed: int | None) -> Any:
+        """Without generated quantities."""
+        return self._load(seed, [])[0]
+
+    def load_avoiding(self, function: str, seed: int | None) -> Any:
+        """Without the generated quantities that depend on a call of this function."""
+        left_out = Generated(self._runnable).calling(function) + self.lost
+        return self._load(seed, [x for x in self.generated if x not in left_out])[0]
+
+    def _load(self, seed: int | None, kept: Collection[str]) -> tuple[Any, str]:
+        """Give the model, and what loading it has printed."""
+        source = self._runnable
+        if 0 < len(kept) < len(self.generated):
+            source = Generated(source).only(kept)
+        elif not kept:
+            source = source.extended({"generated quantities": None})
+        code = source.extended(
+            {"generated quantities": ("", f"int {SENTINEL} = 0;")}
+        ).code
+        try:
+            with contextlib.redirect_stdout(io.StringIO()) as printed:
+                bridged = self._stanli.bridgestan_model(
+                    stan_code=code,
+                    data=self._json,
+                    seed=_DEFAULT_SEED if seed is None else seed,
+                )
         except RuntimeError as error:
+            print(printed.getvalue(), end="")
             raise ValueError(self._explain(str(error))) from None
+        return bridged, printed.getvalue()
 
     @cached_property
-    def _whole(self) -> str:
-        generates = self.source.declarations("generated quantities")
-        return self._compile(("", f"int {SENTINEL} = 0;" if generates else ""))
+    def _json(self) -> str:
+        return _stan_data.to_json(self.data | self._absent)
 
-    def _compile(self, generated: tuple[str, str] | None) -> str:
-        blocks = {"transformed data": self._checks, "generated quantities": generated}
-        return self._stanli.stan_to_mir(self.source.rewritten(blocks))
+    def _compiles(self, source: Source) -> bool:
+        try:
+            self._stanli.stan_to_mir(source.code)
+        except RuntimeError:
+            return False
+        return True
 
-    def _compiled_whole(self, code: str, folder: Path) -> str:
-        """Let Stan judge the program as it was written, and then inline its includes."""
+    def _compiled_whole(self, code: str, folder: Path) -> Source:
+        """Let Stan judge the program as it was written, and give it with its includes."""
         included: dict[Path, str] = {}
         code = _stan_files.gather_includes(code, [folder], included)
         texts = {_stan_files.include_name(p, included): x for p, x in included.items()}
+        source = Source(_stan_files.with_includes(code, texts))
+        _stan_checks.check_nesting(source)
         with tempfile.TemporaryDirectory() as copies:
             for name, text in texts.items():
                 Path(copies, name).write_bytes(text.encode())
@@ -83,37 +158,18 @@ class Program:
                 raise ValueError(
                     f"Stan cannot compile the program.\n{message}"
                 ) from None
-        return _stan_files.with_includes(code, texts)
-
-    def _data_check(self, declared: Declaration) -> str:
-        """stanli compares only the number of elements, and would scramble them."""
-        name, sizes = (
-            declared.name,
-            declared.sizes + ["2"] * ("complex" in declared.kind),
-        )
-        if isinstance(self.data[name], _stan_files.OneValue) and len(sizes) == 1:
-            self.data[name] = _stan_files.read_data({name: [self.data[name]]})[name]
-        try:
-            shape = np.shape(self.data[name])
-        except ValueError:
-            raise ValueError(
-                f"The data variable {name} has no shape: its rows differ in size."
-            ) from None
-        if 0 in shape and sizes:
-            return ""
-        wanted = f"with the sizes [{', '.join(sizes)}]" if sizes else "as a scalar"
-        problem = (
-            f"The data variable {name} has shape {shape}, but is declared {wanted}"
-        )
-        if len(shape) != len(sizes):
-            raise ValueError(f"{problem}.")
-        return _rejection(problem, list(map(str, shape)), sizes) if shape[1:] else ""
+        return source
 
     def _explain(self, error: str) -> str:
         if absent := [name for name in self._absent if f"name={name};" in error]:
             return f"The data lack the variable {absent[0]}."
-        if own := re.search("The (transformed )?data variable .*", error):
-            return f"{own[0]}."
+        if own := re.search(f"{_stan_checks.MARK}(.*)", error):
+            return f"{own[1]}."
+        if depth := re.search(r"nesting exceeds (\d+)", error):
+            return (
+                f"An expression or a chain of else-ifs is nested more than {depth[1]} "
+                "deep, which stanli cannot run. Break it into several statements."
+            )
         error = error.replace("FnFatalError", "fatal_error")
         is_unsupported = re.search(
             "unsupported|not supported|cannot|unknown|MIR int", error
@@ -122,33 +178,5 @@ class Program:
         return f"Stan cannot load the program with these data: {error}{advice}"
 
 
-def _assignment_checks(source: Source) -> list[str]:
-    """In transformed data, stanli lets a variable take the shape of what is assigned."""
-    block = source.block("transformed data")
-    changed = set(
-        re.findall(r"(?:[;{})]|else)\s*(\w+)\s*(?:\[[^;=]*\])?\s*[-+*/]?=[^=]", block)
-    )
-    checks = []
-    for name, kind, sizes in source.declarations("transformed data"):
-        # A size is evaluated again at the block's end, so it must still be the same.
-        words = set(re.findall(r"\w+", " ".join(sizes)))
-        if sizes and not words & changed and not any(w.endswith("_rng") for w in words):
-            # stanli's dims() differs from Stan's on vectors.
-            found, wanted = [f"num_elements({name})"], [f"({') * ('.join(sizes)})"]
-            if len(sizes) > 1:
-                is_matrix = len(sizes) == 2 and re.search("matrix|cholesky", kind)
-                found.append(f"{'rows' if is_matrix else 'size'}({name})")
-                wanted.append(sizes[0])
-            problem = (
-                f"The transformed data variable {name} was assigned a value of another "
-                f"shape than its declared sizes [{', '.join(sizes)}]"
-            )
-            checks.append(
-                f"if (num_elements({name}) > 0) {_rejection(problem, found, wanted)}"
-            )
-    return checks
-
-
-def _rejection(problem: str, found: list[str], sizes: list[str]) -> str:
-    differs = " || ".join(f"{a} != ({b})" for a, b in zip(found, sizes, strict=True))
-    return f'if ({differs}) reject("{problem}");'
+def _generates(bridged: Any) -> bool:
+    return bridged.param_num(include_gq=True) > bridged.param_num()

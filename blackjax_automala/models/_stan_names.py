@@ -5,28 +5,35 @@ from typing import Any
 
 import numpy as np
 
+from .._extras import import_extra
+
 
 def columns_of(names: list[str]) -> dict[str, np.ndarray]:
     """Give each variable's columns, in its declared shape.
 
     A name such as `a.2:1.3` is `a[2].1[3]`. A complex number has a last axis of 2.
     """
-    entries: dict[str, dict[tuple, int]] = {}
-    for column, name in enumerate(names):
-        parts = re.findall(r"\.(\w+)", name)
-        index = tuple(int({"real": 1, "imag": 2}.get(x, x)) - 1 for x in parts)
-        entries.setdefault(variable_of(name), {})[index] = column
-    found = {}
-    for name, places in entries.items():
-        found[name] = np.zeros(
-            [1 + max(axis) for axis in zip(*places, strict=True)], int
-        )
-        for index, column in places.items():
-            found[name][index] = column
+    found: dict[str, np.ndarray] = {}
+
+    def add(name: str, columns: np.ndarray) -> None:
+        if columns.dtype.names:
+            for slot in columns.dtype.names:
+                add(f"{name}.{slot}", columns[slot])
+        elif np.iscomplexobj(columns):
+            found[name] = np.stack([columns.real, columns.imag], -1).astype(int)
+        else:
+            found[name] = np.asarray(columns, int)
+
+    stanio, numbers = import_extra("stanio", "stan"), np.arange(len(names), dtype=float)
+    for name, variable in stanio.parse_header(",".join(names)).items():
+        if name:
+            add(name, variable.extract_reshape(numbers, object=False))
     return found
 
 
 def variable_of(name: str) -> str:
+    if ":" not in name:
+        return name.partition(".")[0]
     return ".".join([re.split("[.:]", name)[0], *re.findall(r":(\d+)", name)])
 
 

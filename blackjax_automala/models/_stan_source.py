@@ -1,7 +1,11 @@
-"""What the text of a valid Stan program says: its blocks, declarations and outcomes."""
+"""The syntax of a valid Stan program: its blocks, statements and declarations."""
 
+import ast
+import math
+import operator
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 COMMENT_OR_STRING = r'//[^\n]*|/\*.*?\*/|"[^"\n]*"'
@@ -15,126 +19,229 @@ _ORDER = (
     "generated quantities",
 )
 _TYPE = re.compile(
-    r"\s*(int|real|complex|(?:\w+_)?(?:vector|matrix|ordered)|simplex|cholesky_factor_\w+)\b"
+    r"\s*(int|real|complex|simplex|cholesky_factor_(?:corr|cov)|(?:positive_)?ordered"
+    r"|(?:complex_|row_|complex_row_|unit_|sum_to_zero_)?vector"
+    r"|(?:complex_|corr_|cov_|sum_to_zero_|(?:row|column)_stochastic_)?matrix)\b"
 )
 _SQUARE = ("corr_matrix", "cov_matrix", "cholesky_factor_corr", "cholesky_factor_cov")
-_NAME = r"(?<![\w.])[A-Za-z]\w*\b(?!\s*\()"
+_NAME = re.compile(r"(?<![\w.])[A-Za-z]\w*\b(?!\s*\()")
+_CALL = re.compile(r"\b([A-Za-z]\w*)\s*\(")
+_HEAD = re.compile(r"(for|while|if|profile)\s*\(")
+_ELSE = re.compile(r"\s*else\b\s*")
+_VISIBLE = re.compile(r"\S")
+_ARITHMETIC: dict[type, Callable] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: lambda a, b: int(a / b) if type(a) is type(b) is int else a / b,
+}
 
 
 class Declaration(NamedTuple):
     name: str
     kind: str
-    sizes: list[str]  # as Stan expressions
+    sizes: list[str]  # as Stan expressions, those of an array first
+    bounds: dict[str, str]  # under "lower" and "upper", where there are such
+
+
+class Statement(NamedTuple):
+    """`start` and `end` are places in the program's text."""
+
+    start: int
+    end: int
+    keyword: str  # "for", "while", "if", "profile" or "{"; empty for a simple statement
+    text: str  # a simple statement without its semicolon, or what a keyword tests
+    body: tuple["Statement", ...] = ()  # every branch, for an `if`
+
+
+class Edit(NamedTuple):
+    start: int
+    end: int
+    text: str
 
 
 class Source:
-    """A program without includes."""
+    """A program without includes. `bare` is its text with comments and strings blank."""
 
     def __init__(self, code: str) -> None:
         self.code = code
         self.bare = re.sub(
             COMMENT_OR_STRING, lambda m: " " * len(m[0]), code, flags=re.S
         )
-        self._spans: dict[str, slice] = {}
-        end = 0
-        while (opening := self.bare.find("{", end)) >= 0:
-            name = " ".join(self.bare[end:opening].split())
-            end = _closing(self.bare, opening) + 1
-            self._spans[name] = slice(opening + 1, end - 1)
+        self._closings, opened = {}, []
+        self.depth = 0
+        for mark in re.finditer(r"[][(){}]", self.bare):
+            if mark[0] in "([{":
+                opened.append(mark.start())
+                self.depth = max(self.depth, len(opened))
+            elif opened:
+                self._closings[opened.pop()] = mark.start()
+        self._spans = {
+            " ".join(head.split()): span for head, span in self._braces(0, len(code))
+        }
 
     def block(self, name: str) -> str:
         """Without its comments and strings."""
         return self.bare[self._spans[name]] if name in self._spans else ""
 
+    def statements(self, block: str) -> tuple[Statement, ...]:
+        """Those that stand at the top level of a block."""
+        return self._statements(self._spans[block]) if block in self._spans else ()
+
     def declarations(self, block: str) -> list[Declaration]:
         """Those that stand at the top level of a block. Tuples are left out."""
-        statements = _split(_without_braces(self.block(block)), ";")
-        return [found for statement in statements for found in _declared(statement)]
+        simple = (x.text for x in self.statements(block) if not x.keyword)
+        return [found for text in simple for found in declared_in(text)]
 
-    def rewritten(self, blocks: dict[str, tuple[str, str] | None]) -> str:
+    @cached_property
+    def functions(self) -> dict[str, tuple[Statement, ...]]:
+        """The statements of each function, those of its overloads included."""
+        found: dict[str, tuple[Statement, ...]] = {}
+        span = self._spans.get("functions", slice(0, 0))
+        for head, body in self._braces(span.start, span.stop):
+            name = _CALL.findall(head.rpartition(";")[2])[0]
+            found[name] = found.get(name, ()) + self._statements(body)
+        return found
+
+    def calls(self, text: str) -> set[str]:
+        """The functions that `text` calls, also through the program's own."""
+        found, waiting = set(), set(_CALL.findall(text))
+        while waiting:
+            found.add(name := waiting.pop())
+            for statement in self.functions.get(name, ()):
+                own = _CALL.findall(self.bare, statement.start, statement.end)
+                waiting |= set(own) - found
+        return found
+
+    def line(self, statement: Statement) -> int:
+        return 1 + self.code.count("\n", 0, statement.start)
+
+    def tokens(self) -> list[str]:
+        """What is left of the text when its comments and layout are ignored."""
+        found = re.findall(COMMENT_OR_STRING + r"|\w+|\S", self.code, re.S)
+        return [token for token in found if not token.startswith(("//", "/*"))]
+
+    def edited(self, edits: Iterable[Edit]) -> "Source":
+        """Replace stretches that do not overlap. Each line keeps its number."""
+        parts, done = [], 0
+        for start, end, text in sorted(edits):
+            lost = self.code.count("\n", start, end) - text.count("\n")
+            parts += [self.code[done:start], text, "\n" * lost]
+            done = end
+        return Source("".join([*parts, self.code[done:]]))
+
+    def extended(self, blocks: Mapping[str, tuple[str, str] | None]) -> "Source":
         """Put text before and after the statements of some blocks, or drop them."""
-        parts = []
+        edits, end = [], 0
         for name in _ORDER:
-            if (added := blocks.get(name, ("", ""))) is None:
-                continue
-            body = self.code[self._spans[name]] if name in self._spans else ""
-            if body or any(added):
-                parts.append(f"{name} {{{added[0]}{body}{added[1]}}}")
-        return "\n".join(parts)
+            added, span = blocks.get(name, ("", "")), self._spans.get(name)
+            if span is not None:
+                body, end = self.code[span], span.stop + 1
+                text = "" if added is None else f"{added[0]}{body}{added[1]}"
+                edits.append(Edit(span.start, span.stop, text))
+            elif added is not None and any(added):
+                # Sorting keeps edits at one place in order only if they are one edit.
+                before = edits.pop().text if edits and edits[-1].start == end else ""
+                edits.append(Edit(end, end, f"{before} {name} {{{''.join(added)}}} "))
+        return self.edited(edits)
 
-    def roles(self, data: Collection[str]) -> tuple[set[str], set[str]]:
-        """The data that are surely outcomes, and those that are surely not."""
-        text = self.block("transformed parameters") + self.block("model")
-        observed, doubtful = set(), set()
-        for outcome in _outcomes(text):
-            names = _names(_without_indices(outcome))
-            is_plain = len(names) == 1 and names <= set(data)
-            observed |= names if is_plain else set()
-            doubtful |= names
-        # The density may also be written by hand, or inside a function.
-        for term in re.findall(r"target\s*\+=([^;]*);", text):
-            doubtful |= set() if "|" in term else _names(term)
-        for call in re.finditer(r"\b(\w+_lp|reduce_sum\w*|map_rect)\s*\(", text):
-            doubtful |= _names(text[call.end() : _closing(text, call.end() - 1)])
-        assignments = [
-            (target, _names(value))
-            for target, value in re.findall(
-                r"(\w+)\s*(?:\[[^;=]*\])?\s*[-+*/.]*=(?!=)([^;]*);",
-                re.sub(r"<\s*(lower|upper|offset|multiplier)[^;]*?>", " ", self.bare),
-            )
-            if target != "target"
-        ]
-        while (
-            more := {
-                name
-                for target, read in assignments
-                if target in doubtful
-                for name in read
-            }
-            - doubtful
-        ):
-            doubtful |= more
-        return observed, set(data) - doubtful if observed else set()
+    def _braces(self, start: int, end: int) -> Iterator[tuple[str, slice]]:
+        """What stands before each outermost pair of braces, and where its content is."""
+        while (opening := self.bare.find("{", start, end)) >= 0:
+            closing = self._closings.get(opening, end)
+            yield self.bare[start:opening], slice(opening + 1, closing)
+            start = closing + 1
+
+    def _statements(self, span: slice) -> tuple[Statement, ...]:
+        found, start = [], span.start
+        while _VISIBLE.search(self.bare, start, span.stop):
+            found.append(self._statement(start))
+            start = found[-1].end
+        return tuple(found)
+
+    def _statement(self, start: int) -> Statement:
+        bare = self.bare
+        start = next(_VISIBLE.finditer(bare, start)).start()
+        if head := _HEAD.match(bare, start):
+            return self._compound(start, head)
+        if bare[start] == "{":
+            inside = slice(start + 1, self._closings[start])
+            # An array such as {a, b} may stand before a ~.
+            if re.search(r";|\{\s*\}", bare[start : inside.stop + 1]):
+                return Statement(
+                    start, inside.stop + 1, "{", "", self._statements(inside)
+                )
+        end = bare.index(";", start)
+        return Statement(start, end + 1, "", bare[start:end])
+
+    def _compound(self, start: int, first: re.Match) -> Statement:
+        """A chain of `else if` is one statement, however long it is."""
+        bare, tests, body = self.bare, [], []
+        head: re.Match | None = first
+        while head:
+            closing = self._closings[head.end() - 1]
+            tests.append(bare[head.end() : closing])
+            body.append(self._statement(closing + 1))
+            if head[1] != "if" or not (other := _ELSE.match(bare, body[-1].end)):
+                break
+            head = _HEAD.match(bare, other.end())
+            if not head or head[1] != "if":
+                body.append(self._statement(other.end()))
+                break
+        return Statement(start, body[-1].end, first[1], ", ".join(tests), tuple(body))
 
 
-def _outcomes(text: str) -> Iterator[str]:
-    """What stands before each `~`, and before the bar of each density."""
-    for statement in re.findall(r"([^;]*)~", text):
-        statement = statement.strip()
-        while head := re.match(r"(for|if|while|profile)\s*\(|else\b|[{}]", statement):
-            end = _closing(statement, head.end() - 1) + 1 if head[1] else head.end()
-            statement = statement[end:].strip()
-        yield statement
-    yield from re.findall(r"_l(?:u?p[dm]f|c?cdf)\s*\(([^|;]*)\|", text)
+def simple_statements(
+    statements: Iterable[Statement], around: tuple[Statement, ...] = ()
+) -> Iterator[tuple[Statement, tuple[Statement, ...]]]:
+    """Each simple statement, with those that enclose it from the outermost in."""
+    for statement in statements:
+        if statement.keyword:
+            yield from simple_statements(statement.body, (*around, statement))
+        else:
+            yield statement, around
 
 
-def _declared(statement: str) -> Iterator[Declaration]:
+def declared_in(statement: str) -> Iterator[Declaration]:
     sizes: list[str] = []
+    bounds = {}
     if array := re.match(r"\s*array\s*\[", statement):
-        end = _closing(statement, array.end() - 1)
-        sizes, statement = (
-            _split(statement[array.end() : end], ","),
-            statement[end + 1 :],
-        )
+        end = closing(statement, array.end() - 1)
+        sizes = split(statement[array.end() : end], ",")
+        statement = statement[end + 1 :]
     if not (kind := _TYPE.match(statement)):
         return
     rest = statement[kind.end() :].strip()
     if rest.startswith("<"):
-        rest = ">".join(_split(rest, ">")[1:]).strip()
+        constraint, *others = split(rest[1:], ">")
+        for part in split(constraint, ","):
+            side, _, value = map(str.strip, part.partition("="))
+            bounds |= {side: value} if side in ("lower", "upper") else {}
+        rest = ">".join(others).strip()
     if rest.startswith("["):
-        end = _closing(rest, 0)
-        own, rest = _split(rest[1:end], ","), rest[end + 1 :]
+        end = closing(rest, 0)
+        own, rest = split(rest[1:end], ","), rest[end + 1 :]
         sizes += own * (2 if kind[1] in _SQUARE and len(own) == 1 else 1)
-    for part in _split(rest, ","):
+    sizes = [" ".join(size.split()) for size in sizes]
+    for part in split(rest, ","):
         if name := re.fullmatch(r"\s*(\w+)\s*(=.*)?", part, re.S):
-            yield Declaration(name[1], kind[1], [" ".join(x.split()) for x in sizes])
+            yield Declaration(name[1], kind[1], sizes, bounds)
 
 
-def _names(expression: str) -> set[str]:
-    return set(re.findall(_NAME, expression))
+def assigned_in(statement: str) -> list[str]:
+    """The variables that a simple statement declares or assigns to."""
+    if declared := [declaration.name for declaration in declared_in(statement)]:
+        return declared
+    head = re.match(r"(\w+)\s*(?:\.?[-+*/])?=(?!=)", without_indices(statement))
+    return [head[1]] if head else []
 
 
-def _without_indices(expression: str) -> str:
+def names_in(expression: str) -> set[str]:
+    """Those of variables, and not of functions."""
+    return set(_NAME.findall(expression))
+
+
+def without_indices(expression: str) -> str:
     while (
         shorter := re.sub(r"(?<=[\w)\]])\s*\[[^][]*\]", "", expression)
     ) != expression:
@@ -142,11 +249,38 @@ def _without_indices(expression: str) -> str:
     return expression
 
 
-def _without_braces(text: str) -> str:
-    """Let each pair of braces end a statement, and drop what it holds."""
-    while (opening := text.find("{")) >= 0:
-        text = f"{text[:opening]};{text[_closing(text, opening) + 1 :]}"
-    return text
+def evaluate(expression: str, scalars: Mapping[str, float]) -> float | None:
+    """The value of plain arithmetic on `scalars`, and None for any other expression."""
+
+    def value(node: ast.expr) -> float:
+        match node:
+            case ast.Constant(int() | float() as number):
+                return number
+            case ast.Name(name):
+                return scalars[name]
+            case ast.Call(ast.Name("pi")):
+                return math.pi
+            case ast.UnaryOp(ast.USub(), operand):
+                return -value(operand)
+            case ast.BinOp(left, operation, right):
+                return _ARITHMETIC[type(operation)](value(left), value(right))
+        raise KeyError(node)
+
+    try:
+        return value(ast.parse(" ".join(expression.split()), mode="eval").body)
+    except (SyntaxError, KeyError, ArithmeticError, RecursionError):
+        return None
+
+
+def closing(text: str, opening: int) -> int:
+    """The place of the bracket that closes the one at `opening`."""
+    return next((at for at, depth in _marks(text, opening) if not depth), len(text))
+
+
+def split(text: str, mark: str) -> list[str]:
+    """Cut at each `mark` that is outside all brackets."""
+    cuts = [at for at, depth in _marks(text, 0, mark) if not depth and text[at] == mark]
+    return [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, None], strict=True)]
 
 
 def _marks(text: str, start: int, others: str = "") -> Iterator[tuple[int, int]]:
@@ -155,12 +289,3 @@ def _marks(text: str, start: int, others: str = "") -> Iterator[tuple[int, int]]
     for mark in re.compile(rf"[][(){{}}{others}]").finditer(text, start):
         depth += (mark[0] in "([{") - (mark[0] in ")]}")
         yield mark.start(), depth
-
-
-def _closing(text: str, opening: int) -> int:
-    return next((at for at, depth in _marks(text, opening) if not depth), len(text))
-
-
-def _split(text: str, mark: str) -> list[str]:
-    cuts = [at for at, depth in _marks(text, 0, mark) if not depth and text[at] == mark]
-    return [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, None], strict=True)]

@@ -85,3 +85,19 @@ def test_missing_and_broken_files_are_named(save, tmp_path):
     (tmp_path / "parts/shift.stan").unlink()
     with pytest.raises(FileNotFoundError, match="shift.stan"):
         from_stan(program, {})
+
+
+@pytest.mark.parametrize(
+    ("count", "copies", "last", "cause"),
+    [
+        (2, 1, "#include 0.stan", "includes itself"),
+        (40, 1, "", "32 deep"),
+        (30, 2, "// nothing", "10,000,000 characters"),
+    ],
+)
+def test_includes_without_end_are_refused(tmp_path, count, copies, last, cause):
+    for index in range(count):
+        (tmp_path / f"{index}.stan").write_text(f"#include {index + 1}.stan\n" * copies)
+    (tmp_path / f"{count}.stan").write_text(last)
+    with pytest.raises(ValueError, match=cause):
+        from_stan(tmp_path / "0.stan")

@@ -1,0 +1,119 @@
+"""Cut a Stan program's generated quantities down to some of them, by program slicing."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator
+
+from ._stan_source import (
+    Edit,
+    Source,
+    Statement,
+    assigned_in,
+    declared_in,
+    names_in,
+)
+
+_BLOCK = "generated quantities"
+# A variable is known by its name and by where it is declared, since scopes reuse names.
+_Variable = tuple[str, int]
+
+
+class Generated:
+    """Which statements each generated quantity needs, in whatever order they run."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self.names = [declaration.name for declaration in source.declarations(_BLOCK)]
+        self._reads: dict[
+            int, set[_Variable]
+        ] = {}  # by the start of a simple statement
+        self._texts: dict[int, str] = {}  # with the tests that enclose it
+        self._writers: dict[_Variable, set[int]] = defaultdict(set)
+        self._rejections: list[int] = []
+        self._outputs: dict[str, _Variable] = {}
+        self._read(source.statements(_BLOCK), self._outputs, set(), "")
+
+    def only(self, names: Collection[str]) -> Source:
+        """The program with these quantities, and those that they are computed from."""
+        needed = self._needed(self._outputs[name] for name in names)
+        needed |= {
+            start
+            for start in self._rejections
+            if self._needed(self._reads[start]) <= needed
+        }
+        return self._source.edited(_cuts(self._source.statements(_BLOCK), needed))
+
+    def calling(self, function: str) -> list[str]:
+        """The quantities that depend on a call of this function."""
+        callers = {
+            start
+            for start, text in self._texts.items()
+            if function in self._source.calls(text)
+        }
+        return [x for x in self.names if callers & self._needed([self._outputs[x]])]
+
+    def runnable(self, runs: Callable[[list[str]], bool]) -> list[str]:
+        """Find by bisection the quantities that can run, if not all of them can."""
+        kept: list[str] = []
+        failed = [self.names]
+        while failed:
+            names = failed.pop()
+            half = len(names) // 2
+            for part in (names[:half], names[half:]) if half else ():
+                if runs(kept + part):
+                    kept += part
+                else:
+                    failed.append(part)
+        return [name for name in self.names if name in kept]
+
+    def _needed(self, variables: Iterable[_Variable]) -> set[int]:
+        needed, seen, waiting = set(), set(), set(variables)
+        while waiting:
+            seen.add(variable := waiting.pop())
+            for start in self._writers[variable] - needed:
+                needed.add(start)
+                waiting |= self._reads[start] - seen
+        return needed
+
+    def _read(
+        self,
+        statements: Iterable[Statement],
+        scope: dict[str, _Variable],
+        tested: set[_Variable],
+        tests: str,
+    ) -> tuple[set[_Variable], set[int]]:
+        """Give the variables that are written, and the jumps out of an enclosing loop."""
+        written: set[_Variable] = set()
+        jumps: set[int] = set()
+        for statement in statements:
+            start, text = statement.start, statement.text
+            scope |= {x.name: (x.name, start) for x in declared_in(text)}
+            reads = tested | {scope[name] for name in names_in(text) if name in scope}
+            if statement.keyword:
+                inner, leaving = self._read(
+                    statement.body, dict(scope), reads, f"{tests} {text}"
+                )
+                written |= inner
+                if statement.keyword in ("for", "while"):
+                    for variable in inner:
+                        self._writers[variable] |= leaving
+                else:
+                    jumps |= leaving
+                continue
+            self._reads[start], self._texts[start] = reads, f"{tests} {text}"
+            for name in filter(scope.__contains__, assigned_in(text)):
+                self._writers[scope[name]].add(start)
+                written.add(scope[name])
+            if text.strip() in ("break", "continue"):
+                jumps.add(start)
+            elif re.match(r"(reject|fatal_error)\s*\(", text):
+                self._rejections.append(start)
+        return written, jumps
+
+
+def _cuts(statements: Iterable[Statement], needed: set[int]) -> Iterator[Edit]:
+    for statement in statements:
+        if any(statement.start <= start < statement.end for start in needed):
+            yield from _cuts(statement.body, needed)
+        else:
+            yield Edit(statement.start, statement.end, "{}")
