@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from blackjax_automala import SamplingWarning, sample
+from blackjax_automala.adaptation._probes import Probes, Variables
 
 KEY = jax.random.key(0)
 # A two-sided normal test at this limit raises a false alarm about once in 150,000.
@@ -106,3 +107,19 @@ def agree(values, others):
         z(values, others) < Z_LIMIT
         and z((values - centre) ** 2, (others - centre) ** 2) < Z_LIMIT
     )
+
+
+def numpy_probes(logdensity, size, is_constrained=False):
+    """Probes of a NumPy density of rows, with gradients by central differences."""
+
+    def evaluate(rows):
+        steps = 1e-6 * np.maximum(np.abs(rows), 1)
+        shifts = steps[:, None] * np.eye(size)
+        with np.errstate(all="ignore"):
+            rises = logdensity(rows[:, None] + shifts) - logdensity(
+                rows[:, None] - shifts
+            )
+            return logdensity(rows), rises / (2 * steps)
+
+    variables = Variables(np.arange(size), np.full(size, is_constrained))
+    return Probes(evaluate, variables, np.finfo(float).eps)

@@ -18,7 +18,7 @@ from ..mcmc._metric import Factor, factorise, fit_to_position, is_blackjax, low_
 from ..mcmc._position import FlatModel, FlatState
 from ..mcmc._step import Phase, Record
 from ..transforms import _sequence
-from . import _history, _learning, _length, _metric
+from . import _history, _learning, _length, _metric, _restarts
 from ._algorithm import build_adaptation
 from ._earlier import EarlierTuning, adopt
 from ._estimators import assemble
@@ -187,12 +187,7 @@ class AutoHMCMove:
         return parameters
 
     def notes(self, learner: Learner) -> list[str]:
-        return [
-            f"Chain {chain} stayed in a region of negligible mass, and was restarted from "
-            f"another chain at step {step} of warm-up."
-            for chain, step in enumerate(learner.restarts)
-            if step
-        ]
+        return _restarts.notes(learner.restarts)
 
 
 def _simplified(metric: Any) -> Any:

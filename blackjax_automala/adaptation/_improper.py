@@ -31,7 +31,7 @@ _FALL = 2.0  # of the log density, which ends a ray
 _OUTER_HALF, _LEVEL = np.array([0.45, 0.75]), 0.05
 # Beyond this share of -log(epsilon), a constrained value is within rounding of its bound.
 _SATURATION = 0.6
-_FADING = 0.95  # at this share, a sum with its `exp` keeps a digit or so of other terms
+_FADING, _WALK = 0.95, np.linspace(-1.5, 1.5, 13)
 _EDGE_TOLERANCE, _NUM_BISECTIONS = 0.02, 6
 
 
@@ -88,6 +88,27 @@ def find_edge(inside: np.ndarray, outside: np.ndarray, probes: Probes) -> np.nda
         else:
             outside = middle
     return outside
+
+
+def largest_jump(
+    point: np.ndarray, direction: np.ndarray, probes: Probes
+) -> tuple[float, float]:
+    """Walk past `point`, and give the largest change that the gradients do not explain.
+
+    Also give the highest log density on the way.
+    """
+    values, gradients = probes(point + np.outer(_WALK, direction))
+    slopes = gradients @ direction * (_WALK[1] - _WALK[0])
+    # Where the density is smooth, a step's change lies between what its ends imply.
+    changes, implied = np.diff(values), (slopes[1:] + slopes[:-1]) / 2
+    jumps = np.abs(changes - implied) - np.abs(np.diff(slopes)) / 2
+    jumps -= np.abs(values[1:]) * probes.precision**0.5
+    return float(np.max(jumps, where=np.isfinite(jumps), initial=0)), values.max()
+
+
+def fading_point(precision: float) -> float:
+    """A sum with `exp` of this keeps only a digit or so of its other terms."""
+    return float(-_FADING * np.log(precision))
 
 
 def _float_type(precision: float) -> type:
@@ -223,18 +244,10 @@ def _never_falls(ray: _Ray) -> bool:
     if not is_at_edge:
         return False
     # Terms that are lost altogether leave a smooth density, but they fade roughly.
-    fading = -_FADING * np.log(probes.precision) / distance
-    if 1 < fading < factor and _is_rough(at(fading), direction, probes):
+    unit, fading = direction / distance, fading_point(probes.precision) / distance
+    if 1 < fading < factor and largest_jump(at(fading), unit, probes)[0] > _LEVEL:
         last = fading
-    elif np.isfinite(value) and not _is_rough(end, direction, probes):
+    elif np.isfinite(value) and largest_jump(end, unit, probes)[0] <= _LEVEL:
         return False
     values = probes(at(last * _OUTER_HALF))[0]
     return bool(np.isfinite(values).all() and values[1] > values[0] - _LEVEL)
-
-
-def _is_rough(point: np.ndarray, direction: np.ndarray, probes: Probes) -> bool:
-    """Tell whether a small step changes the density otherwise than its gradient says."""
-    nudge = probes.precision ** (1 / 3) * direction
-    values, gradients = probes(np.array([point, point + nudge]))
-    implied = gradients[0] @ nudge
-    return not abs(values[1] - values[0] - implied) < abs(implied) / 2 + _LEVEL

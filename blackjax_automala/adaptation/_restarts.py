@@ -1,4 +1,10 @@
-"""Tell whether chains stand apart, and which of them should restart from another."""
+"""Tell whether chains stand apart, and which of them warm-up may move.
+
+A chain is moved only from a region of negligible mass, or along a path on which the density
+does not dip. Chains in modes of comparable mass so stay apart, where R-hat can see them.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,7 +16,14 @@ from ._probes import Probes
 _SEPARATION = 5.0
 # A mode is negligible if its log mass is this far below another's, beyond all doubt.
 _NEGLIGIBLE = 7.0
-_LEAST_DRAWS = 16
+_LEAST_DRAWS, _MAX_NAMED = 16, 8
+# A path crosses no barrier if the log density at these shares of it dips by less than this.
+_PATH, _DIP = np.linspace(0, 1, 9)[1:], 2.0
+# `exp` and the logistic function saturate beyond this distance from the origin. A direction
+# is flat if its gradient lets a chain wander as far.
+_ACTIVE_RANGE = 10.0
+_MAX_FLAT_SIZE, _NUM_CANDIDATES, _LEAST_GAIN = 64, 128, 3.0
+_CLIMB_LENGTH = 200  # in gradients
 
 
 def are_apart(draws: Draws) -> bool:
@@ -66,6 +79,104 @@ def find_donors(
     best = max(known, key=known.__getitem__)
     limit = known[best] - _NEGLIGIBLE
     return {chain: best for chain, (_, high) in bounds.items() if high < limit}
+
+
+def leave_plateaus(draws: Draws, probes: Probes) -> dict[int, np.ndarray]:
+    """Give a higher point for chains that wander where the model's terms have saturated.
+
+    No gradient leads back from there, so points near the origin are tried at random, along
+    the flat directions alone. One chain always stays, in case the plateau has the mass.
+    """
+    starts: dict[int, tuple[float, np.ndarray]] = {}
+    chains = np.unique(draws.chains)
+    for chain in chains:
+        own = draws.where(draws.chains == chain)
+        if len(own.steps) < _LEAST_DRAWS or not (flat := _flat_directions(own)).size:
+            continue
+        x, rng = own.positions[-1], np.random.default_rng([chain, own.steps[-1]])
+        offsets = rng.standard_normal((_NUM_CANDIDATES, len(flat))) @ flat
+        radii = rng.uniform(0, _ACTIVE_RANGE, (_NUM_CANDIDATES, 1))
+        offsets *= radii / np.abs(offsets).max(axis=1, keepdims=True)
+        inner = x - x @ flat.T @ flat
+        if np.abs(x - inner).max() < _ACTIVE_RANGE:
+            continue
+        values = probes(inner + offsets)[0]
+        best, height = inner + offsets[np.argmax(values)], own.logdensities[-1]
+        if values.max() > height + _LEAST_GAIN:
+            path = probes(x + np.outer(_PATH, best - x))[0]
+            if path.min() > height - _DIP:
+                starts[int(chain)] = values.max() - height, _climb(best, probes)
+    by_gain = sorted(starts, key=lambda chain: -starts[chain][0])
+    return {chain: starts[chain][1] for chain in by_gain[: len(chains) - 1]}
+
+
+def stay_in_their_modes(
+    approximate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    probes: Probes,
+    parents: np.ndarray,
+    starts: np.ndarray,
+    targets: np.ndarray,
+) -> np.ndarray:
+    """Tell whether each row of `starts` can go to its target without crossing a barrier.
+
+    `approximate` maps rows to the conditional modes at their parents, and to the Laplace
+    approximation of the log marginal. The parents walk, and the rest follows its mode.
+    """
+    x, highest = approximate(starts)
+    is_open = np.isfinite(highest)
+    for share in _PATH:
+        x = np.where(is_open[:, None], x, targets)
+        x[:, parents] = (1 - share) * starts[:, parents] + share * targets[:, parents]
+        x, heights = approximate(x)
+        is_open &= heights > highest - _DIP
+        highest = np.fmax(highest, heights)
+    # At the same parents, two conditional modes are one unless the density dips between.
+    ends = np.stack([x, approximate(targets)[0]])
+    values = probes(np.concatenate([ends, ends.mean(axis=0)[None]]))[0]
+    return is_open & (values[2] > values[:2].min(axis=0) - _DIP)
+
+
+def notes(restarts: np.ndarray) -> list[str]:
+    """`restarts` holds the step at which each chain was last moved, or 0."""
+    if not (chains := np.flatnonzero(restarts)).size:
+        return []
+    which = f"{len(chains)} chains"
+    if len(chains) <= _MAX_NAMED:
+        which = f"chain{'s' * (len(chains) > 1)} {', '.join(map(str, chains))}"
+    return [
+        f"Warm-up restarted {which}, which had stood in a region of little mass. The last "
+        f"move was at step {restarts.max()}."
+    ]
+
+
+def _climb(x: np.ndarray, probes: Probes) -> np.ndarray:
+    """Go uphill for a while, since the shared metric is far too wide for a new basin."""
+    from scipy.optimize import minimize
+
+    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = probes(x)
+        return -float(value), -gradient
+
+    options = {"maxfun": _CLIMB_LENGTH}
+    found = minimize(loss, x, jac=True, method="L-BFGS-B", options=options)
+    return found.x if np.isfinite(found.fun) else x
+
+
+def _flat_directions(draws: Draws) -> np.ndarray:
+    """Orthonormal rows, among the coordinates that are furthest from the origin."""
+    sizes = np.abs(draws.positions[-1])
+    count = min(
+        _MAX_FLAT_SIZE, len(draws.steps) * 2 // 3, np.sum(sizes > _ACTIVE_RANGE)
+    )
+    chosen = np.argsort(-sizes)[:count]
+    slopes = draws.gradients[:, chosen]
+    if not count or not np.isfinite(np.vdot(slopes, slopes)):
+        return np.zeros((0, len(sizes)))
+    _, singular, vectors = np.linalg.svd(slopes, full_matrices=False)
+    vectors = vectors[singular * _ACTIVE_RANGE < len(slopes) ** 0.5]
+    flat = np.zeros((len(vectors), len(sizes)))
+    flat[:, chosen] = vectors
+    return flat
 
 
 def _log_mass(draws: Draws, scale: np.ndarray) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """All the checks of a run, and whether a longer one could pass them."""
 
 from collections.abc import Callable, Sequence
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -84,9 +85,13 @@ def check_run(
     )
     if x.size:
         findings += _rounding.cut_at_bounds(x, sampled.probes(), naming)
-        findings += _rounding.cancellation(
-            sampled.evaluate, sampled.latest, x, gradients, sampled.dtype, naming
+        blurs = chain(
+            _rounding.lost_terms(x, sampled.probes(), sampled.dtype, naming),
+            _rounding.cancellation(
+                sampled.evaluate, sampled.latest, x, gradients, sampled.dtype, naming
+            ),
         )
+        findings += islice(blurs, 1)
     if length < MIN_DRAWS:
         cause = f"{length} draws are too few to check."
         findings.append(Finding(Kind.TOO_FEW_DRAWS, cause, "Raise {num_samples}."))

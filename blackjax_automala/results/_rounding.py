@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._finding import Finding, Kind
-from ..adaptation._improper import find_edge, is_float_edge
+from ..adaptation._improper import fading_point, find_edge, is_float_edge, largest_jump
 from ..adaptation._probes import Probes
 from ..mcmc._position import FlatState, usable_gradient
 from ._names import Naming, listed
@@ -16,8 +16,8 @@ _MAX_USUAL_NOISE, _MAX_NOISE = 0.05, 0.5
 _NUDGE, _NUM_NUDGES = 1 / 128, 6
 # Noise is also sought in the tails of the coordinates with the widest range.
 _NUM_WIDEST, _TAIL, _MAX_CHAINS = 3, 0.01, 8
-# And at these shares of -log(epsilon), unless the density there is this far below a draw's.
-_FADING, _MAX_DEPTH = np.linspace(0.85, 1, 6), 200.0
+# Lost terms are sought for coordinates below this, and in densities no further down.
+_MAX_DEPTH = 200.0
 # Draws press on an edge if this share of them is within this distance of the farthest.
 _PRESSING_SHARE, _PRESSING_DISTANCE = 0.004, 0.1
 _NEAREST_EDGE, _MAX_EDGES = 9.0, 4
@@ -45,13 +45,8 @@ def cancellation(
     tails = np.argsort(rows[:, widest], axis=0)[[rank, -1 - rank]].ravel()
     chains = np.append(np.arange(num_chains), tails // x.shape[1])
     points = np.vstack([latest.position[:num_chains], rows[tails]])
-    inward = _inward(latest.position[0], dtype)
-    chains = np.append(chains, np.zeros(len(inward), int))
     with np.errstate(all="ignore"):
-        start = evaluate(np.vstack([points, inward]).astype(latest.position.dtype))
-        is_tried = start.logdensity > latest.logdensity[0] - _MAX_DEPTH
-        is_tried[: len(points)] = True
-        start, chains = FlatState(*(a[is_tried] for a in start[:3])), chains[is_tried]
+        start = evaluate(points.astype(latest.position.dtype))
         noise = _noise(evaluate, start, x[chains, 0], gradients[chains, :16])
 
     magnitude = np.median(np.abs(latest.logdensity))
@@ -71,15 +66,33 @@ def cancellation(
     elif worst.max() > _MAX_NOISE:
         rough, smooth = start.position[[np.argmax(worst), np.argmin(worst)]]
         index = int(np.argmax(np.abs(rough - smooth)))
-        yield Finding(
-            Kind.ROUNDING,
-            f"Rounding blurs the log density by {worst.max():.2g} where "
-            f"{naming.coordinates([index])[0]} is near {rough[index]:.3g} on the "
-            "unconstrained scale, as when large terms cancel. That biases the draws, and "
-            "a longer run would not help.",
-            "Give it a prior that keeps it from there, or rewrite the terms that cancel"
-            + ("." if dtype == np.float64 else ", or use float64: {float64}."),
-        )
+        yield _blurred(naming.coordinates([index])[0], rough[index], worst.max(), dtype)
+
+
+def lost_terms(
+    x: np.ndarray, probes: Probes, dtype: np.dtype, naming: Naming
+) -> Iterator[Finding]:
+    """Find draws so far out that `exp` of a coordinate swamps the terms added to it.
+
+    The density there is smooth, and wrong. It jumps where the terms fade, and, unlike a
+    density that is meant to have steps, not further in.
+    """
+    rows, fading = np.concatenate(x), fading_point(probes.precision)
+    sizes = np.abs(rows)
+    shares = np.mean((sizes > fading - 1) & (sizes < _MAX_DEPTH), axis=0)
+    order = np.lexsort((-np.ptp(rows, axis=0), ~probes.variables.is_constrained))
+    for index in order[shares[order] > _TAIL][:_NUM_WIDEST]:
+        point, axis = rows[np.argmax(sizes[:, index])].copy(), np.zeros(rows.shape[1])
+        own, axis[index] = probes(point)[0], np.sign(point[index])
+        point[index] = axis[index] * fading
+        with np.errstate(all="ignore"):
+            jump, height = largest_jump(point, axis, probes)
+            if jump < _MAX_NOISE or height < own - _MAX_DEPTH:
+                continue
+            inner = largest_jump(point - axis * fading / 2, axis, probes)[0]
+        if inner < _MAX_USUAL_NOISE:
+            yield _blurred(naming.coordinates([index])[0], point[index], jump, dtype)
+            return
 
 
 def cut_at_bounds(x: np.ndarray, probes: Probes, naming: Naming) -> Iterator[Finding]:
@@ -115,18 +128,15 @@ def cut_at_bounds(x: np.ndarray, probes: Probes, naming: Naming) -> Iterator[Fin
         )
 
 
-def _inward(position: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Points on the way back from coordinates whose `exp` swamps any term added to it.
-
-    Terms that are lost altogether leave a density that is smooth, and wrong. The stretch
-    over which they fade is rough.
-    """
-    digits, sizes = -np.log(np.finfo(dtype).eps), np.abs(position)
-    far = np.flatnonzero((sizes > digits) & (sizes < _MAX_DEPTH))[:_NUM_WIDEST]
-    points = np.tile(position, (len(far), len(_FADING), 1))
-    for rows, index in zip(points, far, strict=True):
-        rows[:, index] = np.copysign(digits * _FADING, position[index])
-    return points.reshape(-1, len(position))
+def _blurred(name: str, value: float, noise: float, dtype: np.dtype) -> Finding:
+    return Finding(
+        Kind.ROUNDING,
+        f"Rounding blurs the log density by {noise:.2g} where {name} is near {value:.3g} "
+        "on the unconstrained scale, as when large terms cancel. That biases the draws, "
+        "and a longer run would not help.",
+        "Give it a prior that keeps it from there, or rewrite the terms that cancel"
+        + ("." if dtype == np.float64 else ", or use float64: {float64}."),
+    )
 
 
 def _noise(

@@ -39,10 +39,7 @@ def from_both_modes(log_weight, width):
 def test_chain_in_a_mode_of_negligible_mass_restarts(width):
     result = from_both_modes(-25.0, width)
     assert has_moments(result.draws[..., 0], 0, 1) and result.warnings == ()
-    assert [note[:7] for note in result.notes if "restarted" in note] == [
-        "Chain 2",
-        "Chain 3",
-    ]
+    assert "restarted chains 2, 3" in result.notes[0]
 
 
 @pytest.mark.parametrize(("log_weight", "width"), [(-2.0, 1.0), (0.0, 1e-3)])
