@@ -1,11 +1,15 @@
 """Changes of variables that suit no target, for the checks of exactness."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
 from blackjax_automala.transforms._conditional import Conditional
-from blackjax_automala.transforms._sequence import pack
+from blackjax_automala.transforms._covariance import Form, Link
+from blackjax_automala.transforms._effects import Effects
+from blackjax_automala.transforms._linear import Linear
+from blackjax_automala.transforms._packing import pack
 from blackjax_automala.transforms._shrinkage import Shrinkage
 from blackjax_automala.transforms._tails import Tails
 
@@ -53,10 +57,51 @@ def _shrinkage(noise: Noise, size: int) -> Shrinkage:
     return part
 
 
+def _effects(noise: Noise, size: int, is_dense: bool = False) -> Effects:
+    """The first coordinate is every parent. The next two are a group, if there are two.
+
+    The last is a fixed effect, if it is free, and any others are a second block.
+    """
+    free = np.arange(1, size)
+    fixed, free = (free[-1:], free[:-1]) if size > 3 else (free[:0], free)
+    shape = (24, 1) if is_dense else (4, 2)
+    part = Effects.blank(size, shape, 0, 16)
+    is_centred = noise() > 0
+    for block, group in enumerate([free[:24]] if is_dense else [free[:2], free[2:6]]):
+        own, root = slice(len(group)), np.eye(len(group)) + noise(len(group), len(group))
+        part.members[own, block], part.is_mapped[group] = group, 1
+        part.is_member[own, block] = 1
+        part.is_centred[own, block] = is_centred != block
+        part.term.hessian[own, own, block] = root @ root.T
+        part.term.pull[own, block] = noise(len(group))
+        if not is_dense:
+            below = np.tril(1 + noise(len(group), len(group)))
+            part.correlations.slopes[own, own, block] = below / 2
+            part.correlations.owners[block, block] = 1
+            part.correlations.forms[block] = int(1e6 * abs(noise())) % len(Form)
+
+    is_scaled = np.append(part.is_member, 1)
+    part.scales.links[:3], part.scales.offsets[:3] = list(Link), noise(3)
+    part.scales.slopes[:3] = 1, -1, 0.1
+    part.scales.coefficients[:3] = noise(3, len(is_scaled)) * is_scaled
+    part.scales.levels[:] = noise(len(is_scaled)) * is_scaled
+    for member in fixed:
+        part.fixed.members[0], part.fixed.is_member[0] = member, 1
+        part.is_mapped[member], part.fixed.mean[0] = 1, noise()
+        part.fixed.slopes[0] = noise(part.members.size) * part.is_member.ravel()
+        part.fixed.root[0, 0] = np.exp(noise())
+        part.fixed.inverse_root[0, 0] = 1 / part.fixed.root[0, 0]
+    normal = np.r_[0, 1 + noise(size - 1)][None]
+    reflection = Linear.of(noise(size), normal, -2 * normal / np.sum(normal**2))
+    return part._replace(linear=reflection)
+
+
 KINDS: dict[str, Callable] = {
     "tails": _tails,
     "conditional": _conditional,
     "shrinkage": _shrinkage,
+    "effects": _effects,
+    "dense_effects": partial(_effects, is_dense=True),
 }
 
 
@@ -64,7 +109,7 @@ def random_change(
     rng: np.random.Generator,
     size: int,
     strength: float,
-    kinds: Iterable[str] = tuple(KINDS),
+    kinds: Iterable[str] = ("tails", "conditional", "shrinkage", "effects"),
 ) -> np.ndarray:
     """An array for `autohmc`, in whose parts every field has some effect."""
 

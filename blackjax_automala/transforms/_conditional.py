@@ -10,16 +10,20 @@ So both steps are triangular, and the Jacobian is the product of the scales. The
 second step adds the mean of a centred effect's prior, exactly, however narrow that is.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .._arrays import computed_once, matmul, namespace, varying_like
-from ._part import LOG_LIMIT, add_at, take
+from ._bijector import LOG_LIMIT, Indices, Values, add_at, take, written_into
+from ._names import CoordinateNames, span
 
 MAX_PARENTS = 12
 NUM_UNITS = 48
+# A parent that changes a log scale by less than this, over its range, is left unsaid.
+_LEAST_EFFECT_TO_DESCRIBE = 0.02
 
 
 def rank_for(size: int) -> int:
@@ -38,24 +42,24 @@ class Conditional(NamedTuple):
     `outputs` has columns for the log scales, the means and the couplings, in that order.
     """
 
-    parents: Any
-    centre: Any
-    weights: Any  # axes (parent, unit)
-    biases: Any
-    mixing: (
-        Any  # from the parents, their squares and the units to a few shared functions
-    )
-    offsets: Any
-    outputs: Any
-    rows: Any
-    columns: Any
-    carried: Any
-    origin: Any
-    depths: Any  # from 1, and 0 for a coordinate that is left as it is
+    parents: Indices
+    centre: Values
+    weights: Values  # axes (parent, unit)
+    biases: Values
+    # From the parents, their squares and the units to a few shared functions.
+    mixing: Values
+    offsets: Values
+    outputs: Values
+    rows: Indices
+    columns: Indices
+    carried: Values
+    origin: Values
+    depths: Indices  # from 1, and 0 for a coordinate that is left as it is
 
     @classmethod
-    def identity(cls, size: int, capacity: int) -> "Conditional":
-        rank, places = rank_for(size), np.arange(capacity, dtype=np.int32) % size
+    def identity(cls, size: int, room: int) -> "Conditional":
+        """`room` is the number of couplings."""
+        rank, places = rank_for(size), np.arange(room, dtype=np.int32) % size
         return cls(
             parents=np.zeros(MAX_PARENTS, np.int32),
             centre=np.zeros(MAX_PARENTS),
@@ -63,24 +67,24 @@ class Conditional(NamedTuple):
             biases=np.zeros(NUM_UNITS),
             mixing=np.zeros((2 * MAX_PARENTS + NUM_UNITS, rank)),
             offsets=np.zeros(rank),
-            outputs=np.zeros((rank, 2 * size + capacity)),
+            outputs=np.zeros((rank, 2 * size + room)),
             rows=places,
             columns=places.copy(),
-            carried=np.zeros(capacity),
+            carried=np.zeros(room),
             origin=np.zeros(size),
             depths=np.zeros(size, np.int32),
         )
 
     @property
-    def is_used(self) -> Any:
+    def is_used(self) -> Values:
         return (self.depths > 0).any()
 
     @property
-    def used_parents(self) -> Any:
+    def used_parents(self) -> Indices:
         return self.parents[self._is_read]
 
     @property
-    def _is_read(self) -> Any:
+    def _is_read(self) -> Values:
         is_mixed = (
             (self.mixing[:-NUM_UNITS] != 0).reshape(2, MAX_PARENTS, -1).any(axis=(0, 2))
         )
@@ -95,16 +99,47 @@ class Conditional(NamedTuple):
         )
         return shared @ self.outputs[:, : len(self.origin)]
 
-    def widened(self, size: int) -> "Conditional":
-        """Move the columns of `outputs` to where a longer position has them."""
+    def room(self, size: int) -> int:
+        return len(self.rows)
+
+    def resized(self, size: int, room: int) -> "Conditional":
         own = len(self.origin)
         gaps = np.repeat([own, 2 * own], size - own)
-        return self._replace(outputs=np.insert(self.outputs, gaps, 0, axis=1))
+        widened = self._replace(outputs=np.insert(self.outputs, gaps, 0, axis=1))
+        return written_into(self.identity(size, room), widened)
 
-    def only_if(self, condition: Any) -> "Conditional":
+    @property
+    def cost(self) -> float:
+        return np.count_nonzero(self.outputs[0, 2 * len(self.origin) :])
+
+    def describe(self, names: CoordinateNames) -> Iterator[str]:
+        """Describe each variable at the centre of its parents."""
+        parents, powers = self.used_parents, self.powers()
+        weights = np.abs(self.weights[: len(parents)])
+        ranges = 1 / weights.mean(axis=1, where=self.biases != 0)
+        others = []
+        for group in names.by_variable(np.flatnonzero(self.depths)):
+            effects = np.abs(powers[:, group]).mean(axis=1) * ranges
+            clauses = [
+                f"{names.of([parents[index]])} (power {span(powers[index, group])})"
+                for index in np.argsort(-effects)
+                if effects[index] > max(_LEAST_EFFECT_TO_DESCRIBE, effects.max() / 3)
+            ]
+            if clauses and (len(group) > 2 or len(names.names) <= 3):
+                scales = names.listed(clauses)
+                yield f"Warm-up sampled {names.of(group)} rescaled by {scales}."
+            else:
+                others += group
+        if others:
+            yield (
+                f"Warm-up let the centre and scale of {names.of(others)} follow "
+                f"{names.of(parents)}."
+            )
+
+    def only_if(self, condition: Values) -> "Conditional":
         return self._replace(depths=self.depths * condition)
 
-    def is_valid(self) -> Any:
+    def is_valid(self) -> Values:
         xp, size = namespace(self), len(self.origin)
         has_effect = (self.outputs != 0).any(axis=0)
         is_moved = has_effect[:size] | has_effect[size : 2 * size] | (self.origin != 0)
@@ -116,7 +151,7 @@ class Conditional(NamedTuple):
             & ((self.depths[self.parents] == 0) | ~self._is_read).all()
         )
 
-    def forward(self, u: Any) -> tuple[Any, Any, Any]:
+    def forward(self, u: Values) -> tuple[Values, Values, Any]:
         xp = namespace(self, u)
         hidden, log_scales, means, couplings = self._functions(u)
         scales, sources = xp.exp(log_scales), take(u, self.columns)
@@ -126,7 +161,7 @@ class Conditional(NamedTuple):
         saved = hidden, scales, is_free, couplings, sources, z
         return x, xp.sum(log_scales, axis=-1), saved
 
-    def backward(self, saved: Any, gradient: Any) -> Any:
+    def pullback(self, saved: Any, gradient: Values) -> Values:
         xp = namespace(self, gradient)
         (t, slopes), scales, is_free, couplings, sources, z = saved
         by_z = add_at(gradient, self.columns, self.carried * take(gradient, self.rows))
@@ -145,12 +180,12 @@ class Conditional(NamedTuple):
         by_u = add_at(by_means, self.columns, couplings * by_rows)
         return add_at(by_u, self.parents, by_parents)
 
-    def inverse(self, x: Any) -> Any:
+    def inverse(self, x: Values) -> Values:
         _, log_scales, means, couplings = self._functions(x)
         z = self._solve(self.carried, x - self.origin)
         return self._solve(couplings, z * namespace(z).exp(-log_scales) - means)
 
-    def _functions(self, position: Any) -> tuple[Any, Any, Any, Any]:
+    def _functions(self, position: Values) -> tuple[Values, Values, Values, Values]:
         xp, size = namespace(self, position), len(self.origin)
         t = take(position, self.parents) - self.centre
         units, slopes = softplus(matmul(t, self.weights) + self.biases)
@@ -162,7 +197,7 @@ class Conditional(NamedTuple):
         log_scales, means, couplings = xp.split(values, [size, 2 * size], axis=-1)
         return (t, slopes), xp.clip(log_scales, -LOG_LIMIT, LOG_LIMIT), means, couplings
 
-    def _solve(self, entries: Any, sides: Any) -> Any:
+    def _solve(self, entries: Values, sides: Values) -> Values:
         """Solve `v + entries v = sides`, one depth at a time."""
         if namespace(self, sides) is not np:
             return jax.lax.fori_loop(
@@ -179,7 +214,7 @@ class Conditional(NamedTuple):
         return sides
 
 
-def softplus(inputs: Any) -> tuple[Any, Any]:
+def softplus(inputs: Values) -> tuple[Values, Values]:
     """Give `log(1 + exp(inputs))` and its derivative."""
     xp = namespace(inputs)
     small = xp.exp(-xp.abs(inputs))

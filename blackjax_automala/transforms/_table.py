@@ -3,12 +3,14 @@
 Nothing writes it now. It has a row for each coordinate, with four layers and then tails.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import namespace
-from ._part import LOG_LIMIT, Part, add_at, take
+from ._bijector import LOG_LIMIT, Bijector, Indices, Values, add_at, take
+from ._names import CoordinateNames
 from ._tails import Tails
 
 NUM_COLUMNS = 152
@@ -25,33 +27,44 @@ class Layer(NamedTuple):
     square of the first parent. The last axis is the coordinate.
     """
 
-    is_child: Any
-    parents: Any
-    centre: Any
-    unit: Any
-    slopes: Any
-    levels: Any
-    means: Any
-    bend: Any
+    is_child: Values
+    parents: Indices
+    centre: Values
+    unit: Values
+    slopes: Values
+    levels: Values
+    means: Values
+    bend: Values
 
     @property
-    def is_used(self) -> Any:
+    def is_used(self) -> Values:
         return self.is_child.any()
 
-    def only_if(self, condition: Any) -> "Layer":
+    @property
+    def used_parents(self) -> Indices:
+        return np.unique(self.parents[:, self.is_child])
+
+    @property
+    def cost(self) -> float:
+        return 0.0
+
+    def describe(self, names: CoordinateNames) -> Iterator[str]:
+        yield f"Warm-up rescaled {names.of(np.flatnonzero(self.is_child))}."
+
+    def only_if(self, condition: Values) -> "Layer":
         return self._replace(is_child=self.is_child * condition)
 
-    def is_valid(self) -> Any:
+    def is_valid(self) -> Values:
         is_wrong = self.is_child[self.parents].any(axis=0) | (self.unit <= 0)
         return ~(self.is_child & is_wrong).any()
 
-    def forward(self, u: Any) -> tuple[Any, Any, Any]:
+    def forward(self, u: Values) -> tuple[Values, Values, Any]:
         xp, (mean, scale, *_) = namespace(self, u), self._moments(u)
         x = self.centre + self.unit * (mean + scale * u)
         stretch = xp.where(self.is_child, self.unit * scale, 1)
         return xp.where(self.is_child, x, u), xp.sum(xp.log(stretch), axis=-1), u
 
-    def backward(self, saved: Any, gradient: Any) -> Any:
+    def pullback(self, saved: Any, gradient: Values) -> Values:
         xp = namespace(self, gradient)
         _, scale, h, is_free, weights, (first, second, third) = self._moments(saved)
         (prior, cross, data), force = weights, self.unit * gradient
@@ -75,12 +88,12 @@ class Layer(NamedTuple):
         own = xp.where(self.is_child, force * scale, gradient)
         return add_at(own, self.parents, xp.where(self.is_child, xp.stack(felt, -2), 0))
 
-    def inverse(self, x: Any) -> Any:
+    def inverse(self, x: Values) -> Values:
         xp, (mean, scale, *_) = namespace(self, x), self._moments(x)
         unit = xp.where(self.is_child, self.unit, 1)
         return xp.where(self.is_child, ((x - self.centre) / unit - mean) / scale, x)
 
-    def _moments(self, position: Any) -> tuple[Any, ...]:
+    def _moments(self, position: Values) -> tuple[Values, ...]:
         xp = namespace(self, position)
         h = list(xp.moveaxis(take(position - self.centre, self.parents), -2, 0))
         lines = [
@@ -106,7 +119,7 @@ class Layer(NamedTuple):
         )
 
 
-def read(table: Any) -> tuple[Part, ...]:
+def read(table: Values) -> tuple[Bijector, ...]:
     """Give the parts in the order in which they act on `u`."""
     xp, size, layers, first = namespace(table), len(table), [], 0
     for _ in range(_NUM_LAYERS):

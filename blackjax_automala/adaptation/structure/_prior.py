@@ -1,0 +1,193 @@
+"""Find which coordinates are effects with a normal prior, and the scales of that prior.
+
+Each test is an identity that holds at any point, so that a few gradients settle it.
+
+- A scale that goes to zero leaves a non-centred effect with the gradient of its prior alone.
+  Where those effects are zero, their gradients are proportional to their scales.
+- A scale changes the Hessian of centred effects by a multiple of the identity.
+"""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from .._history import Draws
+from .._probes import Probes
+from ._scale_laws import TOLERANCE, ScaleLaw, fit_scale_law, grid_for
+
+_FAR = 20.0  # on a log scale
+# The probes' distance from zero, at which no ordinary model overflows.
+SMALL = 0.01
+_MAX_MEAN_TERMS = 32
+
+
+class Mean(NamedTuple):
+    """The prior mean of centred effects: `offsets + x[terms] @ weights`."""
+
+    offsets: np.ndarray
+    terms: np.ndarray
+    weights: np.ndarray
+
+
+class Vector(NamedTuple):
+    """One effect for each group, all scaled by the same parents."""
+
+    members: np.ndarray
+    law: ScaleLaw
+    mean: Mean | None  # None if the effects are non-centred
+
+
+class ProbedPrior(NamedTuple):
+    vectors: list[Vector]  # in the order of their coordinates
+    # A point at which every correlation is zero, and so is every non-centred effect.
+    point: np.ndarray
+
+
+def find_vectors(
+    probes: Probes,
+    draws: Draws,
+    declared: np.ndarray,
+    scalars: np.ndarray,
+    rng: np.random.Generator,
+) -> ProbedPrior:
+    """`declared` may be scales or correlations, and `scalars` may be scales."""
+    point = SMALL * rng.uniform(1, 2, draws.positions.shape[1])
+    point *= rng.choice([-1, 1], len(point))
+    point[declared] = 0
+    candidates = np.union1d(declared, scalars)
+    lowered = np.tile(point, (len(candidates), 1))
+    lowered[np.arange(len(candidates)), candidates] -= _FAR
+    gradient, gradients = probes(point)[1], probes(lowered)[1]
+
+    is_free = ~np.isin(np.arange(len(point)), candidates)
+    pull = np.abs(gradient + point)
+    has_no_data = is_free & (pull < 10 * SMALL * probes.precision / TOLERANCE)
+    is_silenced = is_free & ~has_no_data & (np.abs(gradients + point) < TOLERANCE * pull)
+    is_scale = is_silenced.any(axis=1)
+    centres, spreads = np.median(draws.positions, axis=0), draws.spreads()
+    grids = {int(i): grid_for(centres[i], spreads[i]) for i in candidates}
+
+    vectors: list[Vector] = []
+    is_taken = is_silenced.any(axis=0)
+    for index in np.flatnonzero(~is_scale):
+        parent, rows = int(candidates[index]), np.stack([point, lowered[index]])
+        changes = gradients[index] - gradient
+        changes[np.r_[declared, parent]] = 0
+        found = _centred(probes, rows, changes, parent, grids[parent])
+        if found is not None and not is_taken[found.members].any():
+            vectors.append(found)
+            is_taken[found.members] = True
+    # An effect whose mean is another effect is left to the network.
+    vectors = [v for v in vectors if v.mean and not is_taken[v.mean.terms].any()]
+
+    if is_scale.any():
+        scales = candidates[is_scale]
+        is_zero = is_silenced.any(axis=0) | (has_no_data & ~is_taken)
+        point[scales], point[is_zero] = centres[scales], 0
+        grids = {parent: grids[parent] for parent in scales}
+        vectors += _non_centred(probes, point, np.flatnonzero(is_zero), grids)
+    return ProbedPrior(sorted(vectors, key=lambda vector: vector.members[0]), point)
+
+
+def _non_centred(
+    probes: Probes, point: np.ndarray, among: np.ndarray, grids: dict[int, np.ndarray]
+) -> list[Vector]:
+    gradient = probes(point)[1][among]
+    log_ratios = {
+        parent: np.log(probes(_along(point, parent, grid))[1][:, among] / gradient)
+        for parent, grid in grids.items()
+    }
+    is_known = np.isfinite(sum(log_ratios.values())).all(axis=0)
+    is_child = [np.ptp(ratios, axis=0) > TOLERANCE for ratios in log_ratios.values()]
+    places_by_parents = defaultdict(list)
+    for place in np.flatnonzero(is_known & np.any(is_child, axis=0)):
+        parents = tuple(p for p, row in zip(grids, is_child, strict=True) if row[place])
+        places_by_parents[probes.variables.labels[among[place]], parents].append(place)
+
+    vectors, without_data = [], set(among[gradient == 0])
+    for (_, parents), places in places_by_parents.items():
+        members, ratios = among[places], [log_ratios[p][:, places] for p in parents]
+        laws = [
+            fit_scale_law(parent, grids[parent], values)
+            for parent, values in zip(parents, ratios, strict=True)
+        ]
+        # The likelihood's term absorbs any constant factor of a scale.
+        coefficients = {f: c for law in laws for f, c in law.coefficients.items()}
+        law = ScaleLaw(coefficients, np.zeros(len(members)))
+        law = law._replace(levels=-law.at(point))
+        if np.ptp(ratios, axis=2).max() < TOLERANCE:
+            members = _with_empty_groups(members, without_data, probes.variables.labels)
+            without_data -= set(members)
+            law = law.made_uniform(len(members))
+        vectors.append(Vector(members, law, None))
+    return vectors
+
+
+def _with_empty_groups(
+    members: np.ndarray, without_data: set[int], labels: np.ndarray
+) -> np.ndarray:
+    """Effects without data show no scale, but keep their places in an even sequence."""
+    stride = max(1, np.gcd.reduce(np.diff(members))) if len(members) > 1 else 1
+    found, frontier = set(members), list(members)
+    while frontier:
+        member = frontier.pop()
+        for other in {member - stride, member + stride} & without_data:
+            if other not in found and labels[other] == labels[member]:
+                found.add(other)
+                frontier.append(other)
+    return np.array(sorted(found))
+
+
+def _centred(
+    probes: Probes, rows: np.ndarray, changes: np.ndarray, parent: int, grid: np.ndarray
+) -> Vector | None:
+    """`changes` is the difference of the gradients at the two `rows`."""
+    labels, point = probes.variables.labels, rows[0]
+    is_touched = np.abs(changes) > probes.precision**0.5 * np.abs(changes).max()
+    if is_touched.sum() < 2:
+        return None
+
+    def hessian_change(directions: np.ndarray) -> np.ndarray:
+        gradients = probes(rows[:, None] + SMALL * directions)[1]
+        return (changes - (gradients[1] - gradients[0])) * is_touched / SMALL
+
+    is_member = is_touched & (labels == np.argmax(np.bincount(labels[is_touched])))
+    middle = np.flatnonzero(is_member)[is_member.sum() // 2]
+    column = hessian_change(_units([middle], len(point)))[0]
+    precision = column[middle]
+    is_member &= np.abs(column) < TOLERANCE * abs(precision)
+    is_member[middle] = True
+    members, terms = np.flatnonzero(is_member), np.flatnonzero(is_touched & ~is_member)
+    if len(members) < 2 or len(terms) > _MAX_MEAN_TERMS:
+        return None
+    direction = np.cos(np.arange(len(point))) * is_member
+    errors = hessian_change(direction[None])[0] / precision - direction
+    if not np.abs(errors[members]).max() < TOLERANCE:
+        return None
+    weights = -hessian_change(_units(terms, len(point)))[:, members] / precision
+    offsets = (point + changes / precision)[members] - point[terms] @ weights
+    # The noise of balanced data passes those tests too, with the groups' means as offsets.
+    if not np.ptp(offsets) < TOLERANCE * (SMALL + np.abs(offsets).max()):
+        return None
+
+    # Where the scale is huge, only the data's share of the precision is left.
+    values = np.append(grid, grid.mean() + _FAR * np.sign(precision))
+    starts = _along(point, parent, values)
+    before, after = probes(np.stack([starts, starts + SMALL * _units([middle], len(point))]))[1]
+    precisions = (before - after)[:, middle] / SMALL
+    log_scales = -np.log(precisions[:-1] - precisions[-1]) / 2
+    if not np.isfinite(log_scales + weights.sum()).all():
+        return None
+    law = fit_scale_law(parent, grid, log_scales[:, None]).made_uniform(len(members))
+    return Vector(members, law, Mean(offsets, terms, weights))
+
+
+def _along(point: np.ndarray, coordinate: int, values: np.ndarray) -> np.ndarray:
+    rows = np.tile(point, (len(values), 1))
+    rows[:, coordinate] = values
+    return rows
+
+
+def _units(coordinates: np.ndarray | list[int], size: int) -> np.ndarray:
+    return (np.arange(size) == np.asarray(coordinates)[:, None]).astype(float)

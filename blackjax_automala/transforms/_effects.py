@@ -1,0 +1,279 @@
+"""Whiten groups of effects in closed form, for any values of their scales and correlations.
+
+The map leaves those *parents* as they are, and takes three steps.
+
+1. It whitens each block of effects given the parents (`_whitening.py`).
+2. It draws the *fixed effects* from their normal law given the effects and the noise.
+3. A fixed affine map rotates across groups, and adds the prior mean of centred effects.
+
+The rotation leaves the prior as it is. It gathers what the fixed effects explain, such as
+the mean over groups, in a few blocks, so that the blocks are nearly independent.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import computed_once, matmul, namespace
+from ._bijector import Indices, Values, add_at, take, written_into
+from ._covariance import Correlations, Scales
+from ._linear import Linear
+from ._names import CoordinateNames
+from ._whitening import Blocks, Dense, Term
+
+# A room is one choice from each of these, with the first counting fastest. Saved arrays
+# hold rooms, so these may not change.
+WIDTHS = 4, 8, 24, 40, 56, 80, 104, 128  # the effects in a block
+_RANKS = 24, 48, 96, 192, 384, 768, 1536, 3072  # of the affine map
+COUNTS = 16, 32, 64, 128  # of fixed effects, and of features
+MAX_BLOCK_WIDTH = 8  # a wider block is the only one, and has no correlations
+_FEATURES_PER_FACTOR = 4
+_LARGEST_FULL_RANK, _SPARE_BLOCKS = 128, 4
+# The times of a step's parts, in the units of `Bijector.cost`.
+_COST_OF_ANY, _COST_PER_CUBE, _COST_PER_DENSE_CUBE, _COST_PER_ENTRY = 500, 1, 0.04, 0.1
+
+
+class FixedEffects(NamedTuple):
+    """Their values are `mean + r @ slopes + root @ u / sqrt(w)`."""
+
+    members: Indices
+    is_member: Values
+    mean: Values
+    slopes: Values  # axes (fixed effect, slot)
+    root: Values  # lower triangular
+    inverse_root: Values
+
+    @classmethod
+    def identity(cls, count: int, num_slots: int) -> "FixedEffects":
+        members, slopes = np.zeros(count, np.int32), np.zeros((count, num_slots))
+        return cls(members, *np.zeros((2, count)), slopes, np.eye(count), np.eye(count))
+
+    def centre(self, effects: Values) -> Values:
+        return self.mean + matmul(self.slopes, _flat(effects).T).T
+
+
+class Effects(NamedTuple):
+    """Arrays over slots have the axes (effect, block). A block may hold several groups."""
+
+    members: Indices
+    is_member: Values  # 0 for an empty slot
+    is_centred: Values  # 1 if the coordinate is the effect `r`, and 0 if it is `y`
+    is_mapped: Values  # of each coordinate: 1 for an effect or a fixed effect
+    term: Term
+    scales: Scales
+    correlations: Correlations
+    fixed: FixedEffects
+    linear: Linear
+
+    @classmethod
+    def blank(cls, size: int, shape: tuple[int, int], rank: int, count: int) -> "Effects":
+        (width, num_blocks), num_slots = shape, shape[0] * shape[1]
+        num_factors = count // _FEATURES_PER_FACTOR if width <= MAX_BLOCK_WIDTH else 0
+        return cls(
+            np.zeros(shape, np.int32),
+            *np.zeros((2, *shape)),
+            np.zeros(size),
+            Term(np.zeros((width, *shape)), np.zeros(shape)),
+            Scales.identity(count, num_slots),
+            Correlations.identity(width, num_factors, num_blocks),
+            FixedEffects.identity(count, num_slots),
+            Linear.identity(size, rank),
+        )
+
+    @classmethod
+    def identity(cls, size: int, room: int) -> "Effects":
+        count, rank, width = np.unravel_index(room % 256, _ROOMS)
+        width = WIDTHS[width]
+        # Groups fill more than half of each block.
+        num_blocks = size // (width // 2 + 1) + _SPARE_BLOCKS
+        shape = width, num_blocks if width <= MAX_BLOCK_WIDTH else 1
+        return cls.blank(size, shape, _rank(rank, size), COUNTS[count])
+
+    @staticmethod
+    def count_for_factors(num_factors: int) -> int:
+        return num_factors * _FEATURES_PER_FACTOR
+
+    def room(self, size: int) -> int:
+        counts = len(self.fixed.members), len(self.scales.parents)
+        factors = self.count_for_factors(len(self.correlations.forms))
+        ranks = [_rank(index, size) for index in range(len(_RANKS))]
+        choices = (
+            np.searchsorted(COUNTS, max(*counts, factors)),
+            np.searchsorted(ranks, min(self.linear.rank, size)),
+            np.searchsorted(WIDTHS, len(self.members)),
+        )
+        return int(np.ravel_multi_index(choices, _ROOMS))
+
+    def resized(self, size: int, room: int) -> "Effects":
+        whole = self.identity(size, room)
+        slots = np.arange(whole.members.size).reshape(whole.members.shape)
+        slots = slots[tuple(map(slice, self.members.shape))].ravel()
+
+        def in_slots(rows: np.ndarray) -> np.ndarray:
+            """A last column beyond the slots stays the last."""
+            extra = rows.shape[-1] - len(slots)
+            wider = np.zeros((*rows.shape[:-1], whole.members.size + extra))
+            wider[..., np.r_[slots, np.full(extra, -1)]] = rows
+            return wider
+
+        moved = self._replace(
+            scales=self.scales._replace(
+                coefficients=in_slots(self.scales.coefficients),
+                levels=in_slots(self.scales.levels),
+            ),
+            fixed=self.fixed._replace(slopes=in_slots(self.fixed.slopes)),
+            linear=self.linear.resized(size, len(whole.linear.outputs)),
+        )
+        return written_into(whole, moved)
+
+    @property
+    def is_used(self) -> Values:
+        return (self.is_member > 0).any()
+
+    @property
+    def used_parents(self) -> Indices:
+        return np.union1d(
+            self.scales.parents[self.scales.is_read],
+            self.correlations.parents[self.correlations.slopes != 0],
+        )
+
+    @property
+    def cost(self) -> float:
+        size, (width, _) = len(self.linear.origin), self.members.shape
+        whole = self.identity(size, self.room(size))
+        cubes = _COST_PER_DENSE_CUBE * len(whole.members) ** 3
+        if width <= MAX_BLOCK_WIDTH:
+            cubes = _COST_PER_CUBE * whole.members.size * width**2
+        entries = whole.linear.inputs.size + whole.linear.outputs.size
+        return _COST_OF_ANY + cubes + _COST_PER_ENTRY * entries
+
+    def describe(self, names: CoordinateNames) -> Iterator[str]:
+        effects = names.of(np.sort(self.members[self.is_member > 0]))
+        yield (
+            f"Warm-up sampled {effects} rescaled by {names.of(self.used_parents)}, in "
+            "closed form."
+        )
+
+    def only_if(self, condition: Values) -> "Effects":
+        return self._replace(is_member=self.is_member * condition)
+
+    def is_valid(self) -> Values:
+        xp, fixed, table = namespace(self), self.fixed, self.correlations
+        members, weights = self._mapped
+        uses = add_at(xp.zeros_like(self.linear.origin), members, weights)
+        eye = xp.eye(len(fixed.root))
+        return ~self.is_used | (
+            ((weights == 0) | (weights == 1)).all()
+            & ((uses <= 1) & (uses == self.is_mapped)).all()
+            & ~(self.scales.is_read & (uses[self.scales.parents] > 0)).any()
+            & ~((table.slopes != 0) & (uses[table.parents] > 0)).any()
+            & (table.owners.sum(axis=0) <= 1).all()
+            & (xp.triu(fixed.root, 1) == 0).all()
+            & (xp.abs(xp.diag(fixed.root) * xp.diag(fixed.inverse_root) - 1) < 1e-3).all()
+            & (xp.triu(fixed.inverse_root * (1 - eye)) == 0).all()
+            & self.linear.is_valid()
+        )
+
+    def forward(self, u: Values) -> tuple[Values, Values, Any]:
+        xp, fixed = namespace(self, u), self.fixed
+        given_parents, logs, parents_saved = self._given_parents(u)
+        in_slots, in_fixed = self._gather(u)
+        whitened = given_parents.forward(in_slots)
+        log_scales, log_noise = self._split(logs)
+        spread = matmul(fixed.root, in_fixed.T).T * xp.exp(-log_noise / 2)[..., None]
+        v = self._scatter(
+            u,
+            xp.where(self.is_centred > 0, whitened.effects, whitened.y),
+            fixed.centre(whitened.effects) + spread,
+        )
+        if isinstance(given_parents, Blocks):
+            log_scales = log_scales + xp.log(given_parents.correlation_diagonal)
+        log_jacobian = (
+            whitened.log_jacobian
+            + xp.sum(self.is_centred * log_scales, axis=(-2, -1))
+            + xp.sum(fixed.is_member * xp.log(xp.diag(fixed.root)))
+            - fixed.is_member.sum() * log_noise / 2
+        )
+        saved = given_parents._replace(term=None), parents_saved, whitened.saved, spread
+        return self.linear.forward(v), log_jacobian, saved
+
+    def pullback(self, saved: Any, gradient: Values) -> Values:
+        xp, fixed = namespace(self, gradient), self.fixed
+        given_parents, (scales_saved, correlations_saved), whitened_saved, spread = saved
+        gradient = self.linear.pullback(gradient)
+        by_slots, by_fixed = self._gather(gradient)
+        by_effects = matmul(by_fixed, fixed.slopes).reshape(by_slots.shape)
+        by = given_parents._replace(term=self.term).pullback(
+            whitened_saved,
+            by_slots * (1 - self.is_centred),
+            computed_once(by_effects + by_slots * self.is_centred),
+        )
+        by_in_fixed = matmul(by_fixed, fixed.root) / xp.sqrt(given_parents.noise)[..., None]
+        gradient = self._scatter(gradient, by.u, by_in_fixed)
+        by_noise = by.log_noise - xp.sum(by_fixed * spread + fixed.is_member, axis=-1) / 2
+        by_logs = [_flat(by.log_scales + self.is_centred), by_noise[..., None]]
+        gradient = self.scales.pullback(
+            scales_saved, xp.concatenate(by_logs, axis=-1), gradient
+        )
+        if not isinstance(given_parents, Blocks):
+            return gradient
+        eye = np.eye(len(self.members), dtype=gradient.dtype)[..., None]
+        by_diagonal = self.is_centred / given_parents.correlation_diagonal
+        by_factors = by.correlation + eye * by_diagonal[..., None, :]
+        return self.correlations.pullback(correlations_saved, by_factors, gradient)
+
+    def inverse(self, x: Values) -> Values:
+        v = self.linear.inverse(x)
+        given_parents, (in_slots, in_fixed) = self._given_parents(v)[0], self._gather(v)
+        u, effects = given_parents.inverse(in_slots, self.is_centred > 0)
+        spread = self.fixed.is_member * (in_fixed - self.fixed.centre(effects))
+        spread *= namespace(v).sqrt(given_parents.noise)[..., None]
+        return self._scatter(v, u, matmul(self.fixed.inverse_root, spread.T).T)
+
+    def _given_parents(self, position: Values) -> tuple[Blocks | Dense, Values, tuple]:
+        logs, scales_saved = self.scales.evaluate(position)
+        scales, noise = self._split(computed_once(namespace(logs).exp(logs)))
+        if len(self.members) > MAX_BLOCK_WIDTH:
+            return Dense(self.term, scales, noise), logs, (scales_saved, None)
+        factors, saved = self.correlations.evaluate(position)
+        return Blocks(self.term, scales, factors, noise), logs, (scales_saved, saved)
+
+    def _split(self, values: Values) -> tuple[Values, Values]:
+        """Part the slots' values from the noise's."""
+        shape = *values.shape[:-1], *self.members.shape
+        return values[..., :-1].reshape(shape), values[..., -1]
+
+    @property
+    def _mapped(self) -> tuple[Indices, Values]:
+        """The coordinates of the slots and the fixed effects, and which are in use."""
+        xp = namespace(self)
+        return (
+            xp.concatenate([self.members.ravel(), self.fixed.members]),
+            xp.concatenate([self.is_member.ravel(), self.fixed.is_member]),
+        )
+
+    def _gather(self, vector: Values) -> tuple[Values, Values]:
+        members, weights = self._mapped
+        values, count = take(vector, members) * weights, self.members.size
+        shape = *vector.shape[:-1], *self.members.shape
+        return values[..., :count].reshape(shape), values[..., count:]
+
+    def _scatter(self, vector: Values, in_slots: Values, in_fixed: Values) -> Values:
+        """Put these values in place of the mapped coordinates."""
+        xp, (members, weights) = namespace(self, vector), self._mapped
+        values = xp.concatenate([_flat(in_slots), in_fixed], axis=-1) * weights
+        return add_at(xp.where(self.is_mapped > 0, 0, vector), members, values)
+
+
+_ROOMS = len(COUNTS), len(_RANKS), len(WIDTHS)
+
+
+def _rank(index: int, size: int) -> int:
+    """One full matrix is as fast as two with half its rows."""
+    is_full = size <= max(_LARGEST_FULL_RANK, 2 * _RANKS[index])
+    return size if is_full else _RANKS[index]
+
+
+def _flat(slots: Values) -> Values:
+    return slots.reshape(*slots.shape[:-2], -1)

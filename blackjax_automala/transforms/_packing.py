@@ -1,0 +1,229 @@
+"""A change of variables as the one array that users keep.
+
+The array holds the format's number and the dimension, and then each bijector as its tag,
+its room, the length of its fields, and those fields. Zeros fill the rest.
+
+Under `jit` or `vmap` the tags cannot be read, so the array's length tells the layout too.
+Its remainder by `_MODULUS` holds the tag and the room of the one *extra* kind that an array
+may have, and whether the three *usual* kinds are there. `Tails` always is.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._arrays import is_concrete, namespace
+from . import _table
+from ._bijector import Bijector, PackableBijector, Values
+from ._conditional import Conditional
+from ._effects import Effects
+from ._shrinkage import Shrinkage
+from ._tails import Tails
+
+Change = tuple[Bijector, ...]  # in the order in which they act on `u`
+_Layout = tuple[tuple[int, int], ...]  # the tag and the room of each bijector
+
+# By tag, which is also their order in a change. Saved arrays hold these numbers.
+KINDS: dict[int, Any] = {
+    1: Tails,
+    2: Conditional,
+    3: Shrinkage,
+    4: Effects,
+}
+_USUAL_TAGS = 1, 2, 3
+_FORMAT = 3
+_NUM_ROOMS, _NUM_TAGS = 256, 16
+_MODULUS = 2 * _NUM_TAGS * _NUM_ROOMS
+_HEADER, _BIJECTOR_HEADER = 2, 3
+_LARGEST_SMALL_MODEL = 1024
+_LEAST_CAPACITY, _CAPACITY_PER_COORDINATE = 512, 8
+
+
+def round_up(count: int, size: int) -> int:
+    """A small model gains most from sharing a program, and a large one from a close fit."""
+    digits = 2 if size <= _LARGEST_SMALL_MODEL else 4
+    step = 1 << max(count.bit_length() - digits, 0)
+    return -(-count // step) * step
+
+
+def usual_capacity(size: int) -> int:
+    """Room for the couplings of most mixed models."""
+    return min(size * size // 2, max(_LEAST_CAPACITY, _CAPACITY_PER_COORDINATE * size))
+
+
+def pack(change: Change, size: int, capacity: int = 0) -> np.ndarray:
+    """With a `capacity`, in couplings, the array has room for any of the usual kinds."""
+    tags = {kind: tag for tag, kind in KINDS.items()}
+    given: dict[int, Any] = {tags[type(bijector)]: bijector for bijector in change}
+    extras = [(t, b.room(size)) for t, b in given.items() if t not in _USUAL_TAGS]
+    if len(extras) > 1:
+        raise ValueError("An array holds at most one bijector beyond the usual kinds.")
+    if not extras or given.keys() & _USUAL_TAGS[1:]:
+        couplings = given[2].room(size) if 2 in given else 0
+        return _write(given, size, max(capacity, couplings), *extras)
+    return _write(given, size, None, *extras)
+
+
+def pack_for_shared_program(change: Change, size: int) -> np.ndarray:
+    """Most changes get one length, so that learning one of them compiles nothing."""
+    if not any(isinstance(b, Effects) and b.room(size) for b in change):
+        kinds = set(map(type, change))
+        if kinds <= {KINDS[tag] for tag in _USUAL_TAGS}:
+            change = (*change, Effects.identity(size, 0))
+        if Conditional not in kinds:
+            change = (*change, Conditional.identity(size, 0))
+    return pack(change, size, usual_capacity(size))
+
+
+def unpack(array: Values, size: int) -> Change:
+    """Read an array of any format. A concrete one gives only the bijectors in use."""
+    if array.ndim == 2 and array.shape[1] == _table.NUM_COLUMNS:
+        if len(array) != size:
+            raise ValueError(
+                f"reparameterization is for {len(array)} parameters, but the position has "
+                f"{size}."
+            )
+        change = _table.read(array)
+    else:
+        change = tuple(_read(array, size))
+    return tuple(b for b in change if not is_concrete(array) or b.is_used)
+
+
+def size_of(array: Values) -> int:
+    """The dimension that a concrete array says it is for."""
+    return (
+        len(array) if array.ndim == 2 else int(np.nan_to_num(array.ravel()[1:2].sum()))
+    )
+
+
+def is_valid(array: Values, size: int) -> Values:
+    verdict = namespace(array).isfinite(array).all()
+    for bijector in unpack(array, size):
+        verdict &= bijector.is_valid()
+    return verdict
+
+
+def _write(
+    given: dict[int, PackableBijector],
+    size: int,
+    capacity: int | None,
+    extra: tuple[int, int] = (0, 0),
+) -> np.ndarray:
+    """`capacity` is None for an array without the usual kinds."""
+    code = extra[1] + _NUM_ROOMS * (extra[0] + _NUM_TAGS * (capacity is not None))
+    if capacity is not None:
+        capacity = next(each for each in _capacities(size) if each >= capacity)
+    length = _length(size, _layout(capacity, extra))
+    length += (code - length) % _MODULUS
+    while _layout_of_format_2(size, length):
+        length += _MODULUS
+    pieces: list[Any] = [[_FORMAT, size]]
+    for tag, room in _layout_from_length(size, length):
+        whole = given[tag].resized(size, room) if tag in given else None
+        fields = jax.tree.leaves(whole or KINDS[tag].identity(size, room))
+        pieces += [[tag, room, _fields_length(tag, size, room)], *map(np.ravel, fields)]
+    array = np.concatenate(pieces)
+    return np.pad(array, (0, length - len(array)))
+
+
+def _read(array: Values, size: int) -> Iterator[Bijector]:
+    layout, header = (), _BIJECTOR_HEADER
+    if array.ndim == 1 and 0 < size < array.size:
+        stated = tuple(np.asarray(array[:_HEADER])) if is_concrete(array) else None
+        if stated == (_FORMAT, size):
+            layout = _layout_from_tags(np.asarray(array), size)
+        elif stated in (None, (2, size)):
+            layout, header = _layout_of_format_2(size, array.size), 1
+        if stated is None and not layout:
+            layout, header = _layout_from_length(size, array.size), _BIJECTOR_HEADER
+    if not layout:
+        raise ValueError(
+            f"reparameterization, of shape {array.shape}, is not one that was learned for "
+            f"{size} parameters. Pass one chain's, as sample or autohmc_adaptation gave it."
+        )
+    xp, first = namespace(array), _HEADER
+    for tag, room in layout:
+        shapes, structure = _shapes(tag, size, room)
+        fields, first = [], first + header
+        for shape, is_index in shapes:
+            last = first + int(np.prod(shape))
+            field, first = array[first:last].reshape(shape), last
+            fields.append(
+                xp.clip(field.astype(xp.int32), 0, size - 1) if is_index else field
+            )
+        yield structure.unflatten(fields)
+
+
+def _layout(capacity: int | None, extra: tuple[int, int]) -> _Layout:
+    usual = ((1, 0),) if capacity is None else ((1, 0), (2, capacity), (3, 0))
+    return (*usual, extra) if extra[0] else usual
+
+
+def _layout_from_tags(array: np.ndarray, size: int) -> _Layout:
+    """Empty if the array is damaged."""
+    layout, first = [], _HEADER
+    while first + _BIJECTOR_HEADER <= len(array) and array[first]:
+        header = np.nan_to_num(array[first : first + _BIJECTOR_HEADER])
+        tag, room, length = map(int, header)
+        if tag not in KINDS and 0 < tag < _NUM_TAGS:
+            raise ValueError(
+                f"reparameterization holds a bijector of kind {tag}, which this release "
+                "lacks. Upgrade blackjax-automala."
+            )
+        is_sound = tag in KINDS and 0 <= room < max(len(array), _NUM_ROOMS)
+        if not is_sound or length != np.asarray(
+            _fields_length(tag, size, room), array.dtype
+        ):
+            return ()
+        layout.append((tag, room))
+        first += _BIJECTOR_HEADER + _fields_length(tag, size, room)
+    return tuple(layout) if first <= len(array) else ()
+
+
+def _layout_from_length(size: int, length: int) -> _Layout:
+    """The usual kinds take the largest capacity that fits."""
+    rest, room = divmod(length % _MODULUS, _NUM_ROOMS)
+    has_usual, tag = divmod(rest, _NUM_TAGS)
+    found: _Layout = ()
+    if tag in KINDS.keys() - _USUAL_TAGS or (tag, room, has_usual) == (0, 0, 1):
+        for capacity in _capacities(size) if has_usual else [None]:
+            layout = _layout(capacity, (tag, room))
+            if _length(size, layout) > length:
+                break
+            found = layout
+    # `_write` adds less than one modulus for the code, and at most one more for format 2.
+    return found if found and length - _length(size, found) < 2 * _MODULUS else ()
+
+
+def _layout_of_format_2(size: int, length: int) -> _Layout:
+    """It has the usual kinds alone, each after its tag, and nothing after them."""
+    least, next_least = (_length(size, _layout(each, (0, 0)), 1) for each in (0, 1))
+    capacity, rest = divmod(length - least, next_least - least)
+    return () if capacity < 0 or rest else _layout(capacity, (0, 0))
+
+
+def _capacities(size: int) -> Iterator[int]:
+    """Few values, so that maps and models can share a compiled program."""
+    yield 0
+    capacity = usual_capacity(size)
+    while True:
+        yield capacity
+        capacity = round_up(capacity + 1, size)
+
+
+def _length(size: int, layout: _Layout, header: int = _BIJECTOR_HEADER) -> int:
+    return _HEADER + sum(header + _fields_length(t, size, room) for t, room in layout)
+
+
+def _fields_length(tag: int, size: int, room: int) -> int:
+    return sum(int(np.prod(shape)) for shape, _ in _shapes(tag, size, room)[0])
+
+
+@lru_cache(maxsize=1024)
+def _shapes(tag: int, size: int, room: int) -> tuple[list[tuple[tuple, bool]], Any]:
+    """Each field's shape and whether it holds coordinates; and the fields' tree."""
+    fields, structure = jax.tree.flatten(KINDS[tag].identity(size, room))
+    return [(field.shape, field.dtype == np.int32) for field in fields], structure
