@@ -68,7 +68,10 @@ def _effects(noise: Noise, size: int, is_dense: bool = False) -> Effects:
     part = Effects.blank(size, shape, 0, 16)
     is_centred = noise() > 0
     for block, group in enumerate([free[:24]] if is_dense else [free[:2], free[2:6]]):
-        own, root = slice(len(group)), np.eye(len(group)) + noise(len(group), len(group))
+        own, root = (
+            slice(len(group)),
+            np.eye(len(group)) + noise(len(group), len(group)),
+        )
         part.members[own, block], part.is_mapped[group] = group, 1
         part.is_member[own, block] = 1
         part.is_centred[own, block] = is_centred != block

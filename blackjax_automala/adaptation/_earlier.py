@@ -11,9 +11,9 @@ from . import _length, _metric
 from ._history import Draws, pulled
 from ._learned import Learner, to_tuning
 from ._learning import WARM_START_CHECK
+from ._log_cost import log_steps
 from ._metric import Geometry
 from ._opening import Assessment
-from ._score import score
 
 
 class EarlierTuning(NamedTuple):
@@ -38,7 +38,7 @@ def adopt(
     duration = step_size * parameters["num_integration_steps"]
     extent, stretch = _length.factors(step_size, duration, parameters["frequency"] > 0)
     with np.errstate(all="ignore"):
-        expected = score(_metric.misfit_of(geometry, pulled(change, earlier.draws)))
+        expected = log_steps(_metric.misfit_of(geometry, pulled(change, earlier.draws)))
     shared = learner.shared._replace(
         geometry=_metric.cast(geometry, learner.shared.geometry, dtype),
         step_size=step_size,

@@ -15,10 +15,10 @@ from ..transforms import _sequence
 from . import _history, _length, _metric, _opening, _restarts, _step_size
 from ._history import Draws
 from ._learned import NEVER, Learner, Shared, to_tuning
+from ._log_cost import MARGIN, is_better, log_steps
 from ._metric import Geometry
 from ._probes import Probes
 from ._schedule import Clock
-from ._score import MARGIN, is_better, score
 from .structure._search import improve
 
 _LEAST_ROWS_FOR_A_MAP = 96
@@ -118,7 +118,7 @@ def _check_warm_start(
     learner = _with(learner, expected_score=np.nan)
     draws = _history.since(learner.history, learner.arrivals, bool(_change(learner)))
     if own.is_level.all() and np.ptp(draws.positions, axis=0).all():
-        now_score = score(_metric.misfit_of(shared.geometry, draws))
+        now_score = log_steps(_metric.misfit_of(shared.geometry, draws))
         still_fits = not is_better(shared.expected_score + MARGIN, now_score)
         has_ended = still_fits and options.may_end_early
         return _with(learner, is_settled=has_ended)
@@ -270,7 +270,7 @@ def _learn_metric_and_length(
 def _could_gain(learner: Learner, fit: _metric.Fit) -> bool:
     """Under a map, a small misfit is often the first sign of a tail not yet visited."""
     has_map = learner.tuning.reparameterization is not None
-    return score(fit.misfit) > (_EXACT if has_map else MARGIN)
+    return log_steps(fit.misfit) > (_EXACT if has_map else MARGIN)
 
 
 def _has_draws(learner: Learner, clock: Clock) -> bool:

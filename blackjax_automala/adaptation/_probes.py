@@ -67,6 +67,6 @@ class Probes:
             raise OverBudget
 
     @property
-    def nudge(self) -> float:
+    def finite_difference_step(self) -> float:
         """The step of a finite difference, in a coordinate's own scale."""
         return max(1e-4, 100 * self.precision**0.5)

@@ -9,7 +9,7 @@ import numpy as np
 from ..adaptation._metric import MAX_DENSE_SIZE
 from ..mcmc._kernel import Tuning
 from ..mcmc._position import FlatState
-from ..transforms import _sequence
+from ..transforms import _packing, _sequence
 
 _SHORT_LENGTHS = 32, 64, MAX_DENSE_SIZE, 128, 256, 512, 1024
 
@@ -51,4 +51,4 @@ def pad_map(array: np.ndarray | None, size: int, length: int) -> np.ndarray:
     if array is not None and array.ndim == 3:  # a table of release 0.2
         return pad(array, length, (-2,))
     change = () if array is None else _sequence.unpack(array[0], size)
-    return _sequence.pack(change, length, _sequence.usual_capacity(length))[None]
+    return _packing.pack_for_shared_program(change, length)[None]

@@ -175,7 +175,7 @@ class LadderMove:
             evaluate,
             leads,
             1 + 0 * scale if change else scale,
-            probes.nudge,
+            probes.finite_difference_step,
         )
         if self.draw_prior is None:
             centres = (

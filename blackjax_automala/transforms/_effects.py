@@ -67,7 +67,9 @@ class Effects(NamedTuple):
     linear: Linear
 
     @classmethod
-    def blank(cls, size: int, shape: tuple[int, int], rank: int, count: int) -> "Effects":
+    def blank(
+        cls, size: int, shape: tuple[int, int], rank: int, count: int
+    ) -> "Effects":
         (width, num_blocks), num_slots = shape, shape[0] * shape[1]
         num_factors = count // _FEATURES_PER_FACTOR if width <= MAX_BLOCK_WIDTH else 0
         return cls(
@@ -170,7 +172,9 @@ class Effects(NamedTuple):
             & ~((table.slopes != 0) & (uses[table.parents] > 0)).any()
             & (table.owners.sum(axis=0) <= 1).all()
             & (xp.triu(fixed.root, 1) == 0).all()
-            & (xp.abs(xp.diag(fixed.root) * xp.diag(fixed.inverse_root) - 1) < 1e-3).all()
+            & (
+                xp.abs(xp.diag(fixed.root) * xp.diag(fixed.inverse_root) - 1) < 1e-3
+            ).all()
             & (xp.triu(fixed.inverse_root * (1 - eye)) == 0).all()
             & self.linear.is_valid()
         )
@@ -200,7 +204,9 @@ class Effects(NamedTuple):
 
     def pullback(self, saved: Any, gradient: Values) -> Values:
         xp, fixed = namespace(self, gradient), self.fixed
-        given_parents, (scales_saved, correlations_saved), whitened_saved, spread = saved
+        given_parents, (scales_saved, correlations_saved), whitened_saved, spread = (
+            saved
+        )
         gradient = self.linear.pullback(gradient)
         by_slots, by_fixed = self._gather(gradient)
         by_effects = matmul(by_fixed, fixed.slopes).reshape(by_slots.shape)
@@ -209,9 +215,13 @@ class Effects(NamedTuple):
             by_slots * (1 - self.is_centred),
             computed_once(by_effects + by_slots * self.is_centred),
         )
-        by_in_fixed = matmul(by_fixed, fixed.root) / xp.sqrt(given_parents.noise)[..., None]
+        by_in_fixed = (
+            matmul(by_fixed, fixed.root) / xp.sqrt(given_parents.noise)[..., None]
+        )
         gradient = self._scatter(gradient, by.u, by_in_fixed)
-        by_noise = by.log_noise - xp.sum(by_fixed * spread + fixed.is_member, axis=-1) / 2
+        by_noise = (
+            by.log_noise - xp.sum(by_fixed * spread + fixed.is_member, axis=-1) / 2
+        )
         by_logs = [_flat(by.log_scales + self.is_centred), by_noise[..., None]]
         gradient = self.scales.pullback(
             scales_saved, xp.concatenate(by_logs, axis=-1), gradient

@@ -27,7 +27,9 @@ class Linear(NamedTuple):
         return cls(np.zeros(size), inputs, *np.zeros((2, rank, size)))
 
     @classmethod
-    def of(cls, origin: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> "Linear":
+    def of(
+        cls, origin: np.ndarray, inputs: np.ndarray, outputs: np.ndarray
+    ) -> "Linear":
         """The inverse comes from Woodbury's identity."""
         core = np.eye(len(inputs)) + outputs @ inputs.T
         return cls(origin, inputs, outputs, -np.linalg.solve(core, outputs))
@@ -37,7 +39,7 @@ class Linear(NamedTuple):
         return int(np.flatnonzero(self.outputs.any(axis=1)).max(initial=-1)) + 1
 
     def resized(self, size: int, rank: int) -> "Linear":
-        inputs = self.inputs if len(self.inputs) else np.eye(*self.outputs.shape)
+        inputs = np.eye(len(self.origin)) if self._is_full else self.inputs
         inputs, *outputs = (rows[: self.rank] for rows in (inputs, *self[2:]))
         if rank == size:
             inputs, outputs = inputs[:0], [inputs.T @ rows for rows in outputs]
@@ -59,8 +61,12 @@ class Linear(NamedTuple):
 
     def pullback(self, gradient: Values) -> Values:
         along = matmul(self.outputs, gradient.T).T
-        return gradient + (matmul(along, self.inputs) if len(self.inputs) else along)
+        return gradient + (along if self._is_full else matmul(along, self.inputs))
+
+    @property
+    def _is_full(self) -> bool:
+        return len(self.inputs) < len(self.outputs)
 
     def _update(self, v: Values, outputs: Values) -> Values:
-        along = matmul(self.inputs, v.T).T if len(self.inputs) else v
+        along = v if self._is_full else matmul(self.inputs, v.T).T
         return v + matmul(along, outputs)

@@ -92,7 +92,9 @@ class Shrinkage(NamedTuple):
         )
 
 
-def moments(line: Values, slab: Values, floor: Values, pulls: Values) -> tuple[Values, ...]:
+def moments(
+    line: Values, slab: Values, floor: Values, pulls: Values
+) -> tuple[Values, ...]:
     """The mean and the scale; and the derivatives of the log precision and the mean."""
     xp, is_child = namespace(line), floor > 0
     inverse = xp.exp(-xp.clip(line, -LOG_LIMIT, LOG_LIMIT))

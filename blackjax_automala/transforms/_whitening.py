@@ -19,7 +19,6 @@ from .._arrays import computed_once, matmul, namespace
 from ._bijector import Values
 
 
-
 class Term(NamedTuple):
     """Matrices have the axes (row, column, block), and vectors (row, block)."""
 
@@ -109,7 +108,9 @@ class Blocks(NamedTuple):
             below, is_pivot_row = xp.where(index > j, row, 0), index[..., None] == j
             left, right = computed_once(
                 [
-                    xp.where(is_pivot_row, new[..., None, :, :], old - _outer(below, new))
+                    xp.where(
+                        is_pivot_row, new[..., None, :, :], old - _outer(below, new)
+                    )
                     for old, new in ((left, row), (right, right[..., j, :, :] * root))
                 ]
             )
@@ -211,4 +212,6 @@ def _transposed(matrix: Values) -> Values:
 
 
 def _diagonal(matrix: Values) -> Values:
-    return _sum_over(matrix * np.eye(matrix.shape[-2], dtype=matrix.dtype)[..., None], -2)
+    return _sum_over(
+        matrix * np.eye(matrix.shape[-2], dtype=matrix.dtype)[..., None], -2
+    )

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 from blackjax_automala import sample
 from blackjax_automala.adaptation import _length, _metric, _restarts, _step_size
-from blackjax_automala.adaptation._score import score
+from blackjax_automala.adaptation._log_cost import log_steps
 
 from ..helpers import KEY, standard_normal
 from .known import draws_of, probes_of
@@ -88,7 +88,7 @@ def test_score_is_zero_on_a_normal_and_grows_with_a_funnel():
 
         x = normals(1200, 4)
         x[:, 1:] *= np.exp(slope * x[:, :1])
-        return score(_metric.fit(draws_of(logdensity, x), np.ones(4)).misfit)
+        return log_steps(_metric.fit(draws_of(logdensity, x), np.ones(4)).misfit)
 
     assert score_of(0) < 1e-9 and 0.1 < score_of(0.5) < score_of(1.5) / 2
 

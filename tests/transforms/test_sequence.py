@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from blackjax_automala import RejectionReason, autohmc
 from blackjax_automala.transforms._sequence import forward, pack, pull, unpack
-from validation.changes import KINDS, random_change
+from validation.changes import random_change
 
 from ..helpers import KEY, standard_normal
 
@@ -49,13 +49,22 @@ def assert_is_bijection(array, u):
 @given(
     st.integers(0, 10**6),
     st.floats(0.05, 0.3),
-    st.sets(st.sampled_from(sorted(KINDS)), min_size=1),
+    st.sets(st.sampled_from(["tails", "conditional", "shrinkage"]), min_size=1),
 )
 @settings(max_examples=50)
 def test_inverse_jacobian_and_gradient(seed, strength, kinds):
     rng = np.random.default_rng(seed)
     array = random_change(rng, SIZE, strength, sorted(kinds))
     assert_is_bijection(array, rng.normal(size=SIZE))
+
+
+@pytest.mark.parametrize("kind", ["effects", "dense_effects"])
+def test_effects_are_a_bijection_in_every_form(kind):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        assert_is_bijection(
+            random_change(rng, SIZE, 0.3, [kind]), rng.normal(size=SIZE)
+        )
 
 
 def test_table_of_release_0_2_is_a_bijection():

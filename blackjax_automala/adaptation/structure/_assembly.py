@@ -32,7 +32,9 @@ class Rotation(NamedTuple):
 
 class Assembly(NamedTuple):
     bijector: Effects
-    slots: list[tuple[np.ndarray, np.ndarray]]  # of each family's members: row and block
+    slots: list[
+        tuple[np.ndarray, np.ndarray]
+    ]  # of each family's members: row and block
 
 
 def assemble(
@@ -49,7 +51,9 @@ def assemble(
     rows = max(rows, MAX_BLOCK_WIDTH + 1) if is_dense else rows
     noise = noise or ScaleLaw({}, np.zeros(1))
     laws = [vector.law for family in families for vector in family.vectors]
-    features = list(dict.fromkeys(f for law in [*laws, noise] for f in law.coefficients))
+    features = list(
+        dict.fromkeys(f for law in [*laws, noise] for f in law.coefficients)
+    )
     correlated = [index for index, family in enumerate(families) if family.entries]
     count = max(len(features), num_fixed, Effects.count_for_factors(len(correlated)))
     if rows > WIDTHS[-1] or count > COUNTS[-1]:
@@ -110,7 +114,11 @@ def _affine_map(
         whole[:, members] = rows
         return whole
 
-    origin, inputs, outputs = np.zeros(size), [np.zeros((0, size))], [np.zeros((0, size))]
+    origin, inputs, outputs = (
+        np.zeros(size),
+        [np.zeros((0, size))],
+        [np.zeros((0, size))],
+    )
     for index, family in enumerate(families):
         for members, _, mean in family.vectors:
             if rotations is not None:

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...transforms._conditional import Conditional, most_couplings
 from .._history import Draws
+from .._log_cost import is_better, log_step_time
 from .._probes import Probes
-from .._score import is_better, price
 from . import _design, _laplace, _sparsity
 from ._interpolation import interpolate
 from ._laplace import Crossed, Structure
@@ -39,7 +39,7 @@ def find_conditional(
     structure = _find_structure(probes, draws, parents)
     size = draws.positions.shape[1]
     if structure is None or not is_better(
-        price(structure.forest.num_links, size), old_score
+        log_step_time(structure.forest.num_links, size), old_score
     ):
         return None
     count = len(parents)

@@ -53,7 +53,10 @@ def find_effects(
         meeting = {vectors[i].members[0] for i in np.flatnonzero(~np.diag(is_shared))}
         do_groups_meet = [not meeting.isdisjoint(f.members[:, 0]) for f in families]
         blocks = fit_blocks(likelihood, families, do_groups_meet, probes.precision)
-        if blocks.members.shape[1] <= Effects.identity(size, blocks.room(size)).members.shape[1]:
+        if (
+            blocks.members.shape[1]
+            <= Effects.identity(size, blocks.room(size)).members.shape[1]
+        ):
             yield blocks
         is_small = sum(family.members.size for family in families) <= WIDTHS[-1]
         if is_small and not entries and (len(families) > 1 or meeting):

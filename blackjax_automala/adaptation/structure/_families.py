@@ -78,7 +78,10 @@ def find_correlations(
         change = response - responses[0]
         for (row, column), (form, slope) in product(pairs, _FORMS):
             pair = Family([vectors[column], vectors[row]], [])
-            observed, entry = change[pair.members], Entry(row, column, parent, slope, form)
+            observed, entry = (
+                change[pair.members],
+                Entry(row, column, parent, slope, form),
+            )
             if not observed[0].any():
                 continue
             expected = _predicted_change(entry, pair, point, responses[0], direction)
@@ -93,7 +96,9 @@ def find_correlations(
 
 
 def join(
-    vectors: list[Vector], entries: list[Entry], neighbours: Iterable[tuple[int, int]] = ()
+    vectors: list[Vector],
+    entries: list[Entry],
+    neighbours: Iterable[tuple[int, int]] = (),
 ) -> list[Family]:
     """Correlated vectors form a family, and so do `neighbours`, while it fits a block."""
     is_linked = np.zeros((len(vectors), len(vectors)), bool)
@@ -119,10 +124,17 @@ def write_factor(table: Correlations, index: int, first: int, family: Family) ->
     """Enter the family's factor in the table, from the row and column `first` on."""
     for row, column, parent, slope, form in family.entries:
         place = first + row, first + column, index
-        table.parents[place], table.slopes[place], table.forms[index] = parent, slope, form
+        table.parents[place], table.slopes[place], table.forms[index] = (
+            parent,
+            slope,
+            form,
+        )
         if form == Form.LOG_CHOLESKY:
             place = first + row, first + row, index
-            table.parents[place], table.slopes[place] = _scale_of(family.vectors[row]), 1
+            table.parents[place], table.slopes[place] = (
+                _scale_of(family.vectors[row]),
+                1,
+            )
 
 
 def _predicted_change(

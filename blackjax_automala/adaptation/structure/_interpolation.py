@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...transforms._conditional import MAX_PARENTS, NUM_UNITS, Conditional, rank_for
-from .._score import price
+from .._log_cost import log_step_time
 from . import _design, _factor
 from ._laplace import Laplace
 from ._network import fit_network
@@ -86,6 +86,6 @@ def _worth_their_price(effects: np.ndarray, size: int) -> np.ndarray:
     order = np.argsort(effects)
     lost = np.append(0, np.cumsum(effects[order]))
     dropped = np.argmin(
-        price(np.arange(len(lost))[::-1], size) + np.log1p(2 * lost) / 4
+        log_step_time(np.arange(len(lost))[::-1], size) + np.log1p(2 * lost) / 4
     )
     return np.sort(order[dropped:])

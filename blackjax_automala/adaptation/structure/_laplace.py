@@ -155,7 +155,7 @@ def _newton(
     ) -> np.ndarray:
         """The precision times vectors with the axes (member, ..., point)."""
         rows = np.moveaxis(vectors, 0, -1)
-        nudges = probes.nudge / (
+        nudges = probes.finite_difference_step / (
             np.abs(rows / scale[:, 0]).max(-1, keepdims=True) + 1e-300
         )
         shifts = np.zeros((*rows.shape[:-1], x.shape[1]))

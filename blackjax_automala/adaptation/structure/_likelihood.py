@@ -116,7 +116,9 @@ class Likelihood:
         return law._replace(levels=-law.at(self.reference))
 
     def _products(self, directions: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        lengths = np.abs(directions / self._widths).max(axis=1, keepdims=True, initial=0)
+        lengths = np.abs(directions / self._widths).max(
+            axis=1, keepdims=True, initial=0
+        )
         steps = self._probes.finite_difference_step / lengths
         moved = [self._gradients(x + steps * directions) for x in self.positions[rows]]
         return (self.gradients[rows, None] - moved) / steps

@@ -41,7 +41,9 @@ def fit_blocks(
 ) -> Effects:
     fixed = _fixed_effects(likelihood, precision)
     fits = [
-        (_meeting_groups if meet else _separate_groups)(likelihood, family, fixed.shares)
+        (_meeting_groups if meet else _separate_groups)(
+            likelihood, family, fixed.shares
+        )
         for family, meet in zip(families, do_groups_meet, strict=True)
     ]
     rotations, size = [rotation for rotation, _ in fits], len(likelihood.reference)
@@ -52,7 +54,9 @@ def fit_blocks(
     return _completed(assembly, likelihood, families, rotations, fixed)
 
 
-def fit_dense(likelihood: Likelihood, families: list[Family], precision: float) -> Effects:
+def fit_dense(
+    likelihood: Likelihood, families: list[Family], precision: float
+) -> Effects:
     """One block holds every effect, so that no coupling is left out."""
     fixed, size = _fixed_effects(likelihood, precision), len(likelihood.reference)
     assembly = assemble(
@@ -110,7 +114,9 @@ def _explained_groups(hessians: np.ndarray, shares: np.ndarray) -> np.ndarray:
     patterns = np.linalg.solve(roots.mT, directions)
     patterns *= np.linalg.norm(roots, axis=2).mean(axis=0)[:, None]
     patterns = np.linalg.qr(patterns.reshape(num_groups * width, -1))[0]
-    basis, values, _ = np.linalg.svd(patterns.reshape(num_groups, -1), full_matrices=False)
+    basis, values, _ = np.linalg.svd(
+        patterns.reshape(num_groups, -1), full_matrices=False
+    )
     return basis[:, values**2 > _LEAST_SHARE]
 
 

@@ -20,6 +20,10 @@ _FAR = 20.0  # on a log scale
 # The probes' distance from zero, at which no ordinary model overflows.
 SMALL = 0.01
 _MAX_MEAN_TERMS = 32
+_SIGNS = np.array([-1.0, 1.0])
+# Between those values a scale changes its effects' pulls by at least this share. It
+# silences at least the next share of all that it changes so much.
+_LEAST_CHANGE, _LEAST_SHARE = 0.3, 0.25
 
 
 class Mean(NamedTuple):
@@ -63,7 +67,17 @@ def find_vectors(
     is_free = ~np.isin(np.arange(len(point)), candidates)
     pull = np.abs(gradient + point)
     has_no_data = is_free & (pull < 10 * SMALL * probes.precision / TOLERANCE)
-    is_silenced = is_free & ~has_no_data & (np.abs(gradients + point) < TOLERANCE * pull)
+    is_silenced = (
+        is_free & ~has_no_data & (np.abs(gradients + point) < TOLERANCE * pull)
+    )
+    for index in np.flatnonzero(is_silenced.any(axis=1)):
+        is_silenced[index] &= _acts_as_scale(
+            probes, point, candidates[index], is_silenced[index], pull
+        )
+    # A coefficient that multiplies effects with a scale of their own is a fixed effect.
+    is_declared = np.isin(candidates, declared)
+    has_scale = is_silenced[is_declared].any(axis=0)
+    is_silenced[~is_declared & (is_silenced & has_scale).any(axis=1)] = False
     is_scale = is_silenced.any(axis=1)
     centres, spreads = np.median(draws.positions, axis=0), draws.spreads()
     grids = {int(i): grid_for(centres[i], spreads[i]) for i in candidates}
@@ -88,6 +102,27 @@ def find_vectors(
         grids = {parent: grids[parent] for parent in scales}
         vectors += _non_centred(probes, point, np.flatnonzero(is_zero), grids)
     return ProbedPrior(sorted(vectors, key=lambda vector: vector.members[0]), point)
+
+
+def _acts_as_scale(
+    probes: Probes,
+    point: np.ndarray,
+    parent: int,
+    is_silenced: np.ndarray,
+    pull: np.ndarray,
+) -> bool:
+    """A perfect correlation silences effects too.
+
+    It does so for either sign, or else only in the few groups where two pulls cancel.
+    """
+    gradients, labels = (
+        probes(_along(point, parent, _SIGNS))[1],
+        probes.variables.labels,
+    )
+    is_moved = np.ptp(gradients, axis=0) > _LEAST_CHANGE * pull
+    is_moved &= np.isin(labels, labels[is_silenced])
+    is_scaled = is_moved & is_silenced
+    return 2 * is_scaled.sum() > is_silenced.sum() > _LEAST_SHARE * is_moved.sum()
 
 
 def _non_centred(
@@ -174,7 +209,9 @@ def _centred(
     # Where the scale is huge, only the data's share of the precision is left.
     values = np.append(grid, grid.mean() + _FAR * np.sign(precision))
     starts = _along(point, parent, values)
-    before, after = probes(np.stack([starts, starts + SMALL * _units([middle], len(point))]))[1]
+    before, after = probes(
+        np.stack([starts, starts + SMALL * _units([middle], len(point))])
+    )[1]
     precisions = (before - after)[:, middle] / SMALL
     log_scales = -np.log(precisions[:-1] - precisions[-1]) / 2
     if not np.isfinite(log_scales + weights.sum()).all():

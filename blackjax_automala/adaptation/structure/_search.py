@@ -1,4 +1,4 @@
-"""Fit each kind of transform, and keep the sequence that scores best on held-out draws."""
+"""Fit each kind of bijector, and keep the sequence that costs least on held-out draws."""
 
 import contextlib
 from typing import NamedTuple
@@ -10,108 +10,127 @@ from ...transforms._sequence import Change
 from ...transforms._tails import Tails
 from .. import _metric
 from .._history import Draws, pulled
+from .._log_cost import MARGIN, is_better, log_step_time, log_steps
 from .._probes import OverBudget, Probes
-from .._score import MARGIN, is_better, price, score
-from ._conditional import Found, Fresh, find_conditional
+from ._conditional import Fresh, find_conditional
+from ._effects import find_effects
 from ._parents import choose_parents
 from ._shrinkage import find_shrinkage
 from ._tails import find_tails, with_far_rows
 
-_MAX_ROWS, _MAX_VALUES, _LEAST_ROWS = 300, 2 * 10**5, 96
+_MAX_ROWS, _MAX_VALUES, LEAST_ROWS = 300, 2 * 10**5, 96
 _MAX_ATTEMPTS = 4
-_SOLVED = 0.7  # a score that leaves too little to try a rougher map
+_SOLVED = 0.7  # log steps that leave too little to try another kind of map
 
 
 class Outcome(NamedTuple):
     change: Change  # the old one itself, unless another is better
-    gain: float = 0.0  # in the score
-    fresh: Fresh | None = (
-        None  # if the new one is on trial, until new draws can judge it
-    )
+    gain: float = 0.0  # in log steps
+    # Set if the new one is on trial, until new draws can judge it.
+    fresh: Fresh | None = None
+
+
+class _Candidate(NamedTuple):
+    change: Change
+    draws: Draws  # in its coordinates
+    misfit: np.ndarray
+
+    @classmethod
+    def of(cls, change: Change, draws: Draws) -> "_Candidate":
+        mapped, size = pulled(change, draws), draws.positions.shape[1]
+        if not np.isfinite(mapped.positions + mapped.gradients).all():
+            return cls(change, mapped, np.full(size, np.inf))
+        return cls(change, mapped, _metric.fit(mapped, np.ones(size)).misfit)
+
+    def with_tails(self) -> "_Candidate":
+        """Under a good map, what is left is mostly the skew of its parents."""
+        if np.isfinite(self.log_steps) and (
+            tails := find_tails(self.draws, self.misfit)
+        ):
+            reshaped = _Candidate.of((tails,), self.draws)
+            if reshaped.log_steps < self.log_steps:
+                return reshaped._replace(change=(tails, *self.change))
+        return self
+
+    @property
+    def log_steps(self) -> float:
+        return log_steps(self.misfit)
+
+    @property
+    def log_cost(self) -> float:
+        cost = sum(bijector.cost for bijector in self.change)
+        return self.log_steps + log_step_time(cost, len(self.misfit))
 
 
 def improve(change: Change, draws: Draws, probes: Probes, attempt: int) -> Outcome:
     size = draws.positions.shape[1]
-    draws = draws.at_most(np.clip(_MAX_VALUES // size, _LEAST_ROWS, _MAX_ROWS))
+    draws = draws.at_most(np.clip(_MAX_VALUES // size, LEAST_ROWS, _MAX_ROWS))
     with contextlib.suppress(OverBudget):
         draws = with_far_rows(change, draws, probes)
-    plain = _misfit(draws)
-    current = _misfit(pulled(change, draws)) if change else plain
-    old = score(current)
-    kept = tuple(part for part in change if not isinstance(part, Tails))
-    candidates: list[Change] = [kept, ()] if kept else [()]
+    plain = _Candidate.of((), draws)
+    current = _Candidate.of(change, draws) if change else plain
+    kept = tuple(bijector for bijector in change if not isinstance(bijector, Tails))
+    untailed = current if len(kept) == len(change) else plain
+    if 0 < len(kept) < len(change):
+        untailed = _Candidate.of(kept, draws)
+    retuned = untailed.with_tails()
+    candidates = [retuned, plain] if kept else [retuned]
+
     # If no one axis is off, what is left is spread over all, and new probes would leave it.
-    is_open = not kept or is_better(0, np.log(current.max()))
+    is_open = not kept or is_better(0, np.log(retuned.misfit.max()))
+    # Probes do not depend on how well the chains mix, so they are seldom repeated.
+    to_beat = min(current.log_steps, retuned.log_steps if kept else np.inf)
+    is_due = attempt < _MAX_ATTEMPTS and to_beat >= 2 * MARGIN * (1 + attempt)
     with contextlib.suppress(OverBudget, np.linalg.LinAlgError):
-        if is_open and (found := _new_conditional(old, draws, plain, probes, attempt)):
-            if found.fresh is not None:
-                return Outcome((found.part,), np.inf, found.fresh)
-            candidates.append((found.part,))
-    mapped = [pulled(candidate, draws) for candidate in candidates]
-    misfits = [
-        _misfit(rows) if each else plain
-        for each, rows in zip(candidates, mapped, strict=True)
-    ]
-    is_unsolved = min(map(score, misfits)) > _SOLVED and (
-        attempt < _MAX_ATTEMPTS or kept
+        if is_open and is_due and size > 1:
+            rng = np.random.default_rng(attempt)
+            if on_trial := _probe(candidates, to_beat, plain, probes, rng):
+                return on_trial
+    is_unsolved = min(each.log_steps for each in candidates) > _SOLVED
+    has_conditional = any(isinstance(bijector, Conditional) for bijector in kept)
+    may_shrink = (
+        is_unsolved and (attempt < _MAX_ATTEMPTS or kept) and not has_conditional
     )
-    has_conditional = any(isinstance(part, Conditional) for part in kept)
-    if (
-        is_unsolved
-        and not has_conditional
-        and (part := find_shrinkage(draws, probes.variables))
-    ):
-        candidates.append((part,))
-        mapped.append(pulled((part,), draws))
-        misfits.append(_misfit(mapped[-1]))
-    scores = [
-        score(x) + _price(each, size)
-        for each, x in zip(candidates, misfits, strict=True)
-    ]
-    index = int(np.argmin(scores))
-    best, new = candidates[index], score(misfits[index])
-    if (tails := find_tails(mapped[index], misfits[index])) is not None:
-        with_tails = score(_misfit(pulled((tails,), mapped[index])))
-        if with_tails < new:
-            best, new = (tails, *best), with_tails
+    if may_shrink and (shrinkage := find_shrinkage(draws, probes.variables)):
+        candidates.append(_Candidate.of((shrinkage,), draws).with_tails())
+
+    best = min(candidates, key=lambda each: each.log_cost)
+    gain = current.log_steps - best.log_steps
     # Other tails cost no time, and so need no margin.
-    is_retuned = index == 0 and bool(change) and new < old
-    extra = _price(best, size) - _price(change, size)
-    is_worthwhile = is_better(new + extra, old) and (
-        bool(change) or is_better(MARGIN, old)
+    is_retuned = bool(change) and best is retuned and gain > 0
+    is_worthwhile = is_better(best.log_cost, current.log_cost) and (
+        bool(change) or is_better(MARGIN, current.log_steps)
     )
-    return Outcome(best, old - new) if is_retuned or is_worthwhile else Outcome(change)
-
-
-def _price(change: Change, size: int) -> float:
-    parts = [part for part in change if isinstance(part, Conditional)]
-    return price(
-        sum(int(np.count_nonzero(part.outputs[0, 2 * size :])) for part in parts), size
+    return (
+        Outcome(best.change, gain) if is_worthwhile or is_retuned else Outcome(change)
     )
 
 
-def _new_conditional(
-    old: float,
-    draws: Draws,
-    misfit: np.ndarray,
+def _probe(
+    candidates: list[_Candidate],
+    to_beat: float,
+    plain: _Candidate,
     probes: Probes,
-    attempt: int,
-) -> Found | None:
-    """Probes do not depend on how well the chains mix, so they are seldom repeated."""
-    if (
-        attempt >= _MAX_ATTEMPTS
-        or draws.positions.shape[1] < 2
-        or old < 2 * MARGIN * (1 + attempt)
-    ):
-        return None
-    rng = np.random.default_rng(attempt)
-    parents = choose_parents(probes, draws, misfit, rng)
-    if not parents.size:
-        return None
-    return find_conditional(probes, draws, parents, old, rng)
-
-
-def _misfit(draws: Draws) -> np.ndarray:
-    if not (np.isfinite(draws.positions).all() and np.isfinite(draws.gradients).all()):
-        return np.full(draws.positions.shape[1], np.inf)
-    return _metric.fit(draws, np.ones(draws.positions.shape[1])).misfit
+    rng: np.random.Generator,
+) -> Outcome | None:
+    """Add the maps that probes find. Return one that the draws so far cannot judge."""
+    draws, is_declared = plain.draws, probes.variables.is_constrained
+    parents = choose_parents(probes, draws, plain.misfit, rng)
+    # A trace has no room for the closed form.
+    if not probes.capacity:
+        suspects = parents[: 0 if is_declared.any() else None]
+        for effects in find_effects(probes, draws, suspects, rng):
+            found = _Candidate.of((effects,), draws).with_tails()
+            candidates.append(found)
+            to_beat = min(to_beat, found.log_steps)
+            # No map of the effects would mend the parents' own shape.
+            if log_steps(np.delete(found.misfit, effects.used_parents)) < _SOLVED:
+                return None
+    network = (
+        find_conditional(probes, draws, parents, to_beat, rng) if parents.size else None
+    )
+    if network is not None and network.fresh is not None:
+        return Outcome((network.part,), np.inf, network.fresh)
+    if network is not None:
+        candidates.append(_Candidate.of((network.part,), draws).with_tails())
+    return None

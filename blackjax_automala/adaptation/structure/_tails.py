@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 
 from ...transforms._conditional import Conditional
+from ...transforms._effects import Effects
 from ...transforms._sequence import Change, forward
 from ...transforms._tails import Tails
 from .._history import Draws, pulled
@@ -51,7 +52,7 @@ def find_tails(draws: Draws, misfit: np.ndarray) -> Tails | None:
 
 def with_far_rows(change: Change, draws: Draws, probes: Probes) -> Draws:
     """Add points from the parents' long tails, which a short warm-up seldom visits."""
-    parts = tuple(part for part in change if isinstance(part, Conditional))
+    parts = tuple(part for part in change if isinstance(part, Conditional | Effects))
     if not parts or draws.is_held_out.all() or not draws.is_held_out.any():
         return draws
     mapped, found = pulled(parts, draws), [draws]

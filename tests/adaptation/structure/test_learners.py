@@ -7,7 +7,7 @@ from scipy.special import digamma
 
 from blackjax_automala.adaptation import _metric
 from blackjax_automala.adaptation._history import pulled
-from blackjax_automala.adaptation._score import MARGIN, score
+from blackjax_automala.adaptation._log_cost import MARGIN, log_steps
 from blackjax_automala.adaptation.structure import _design, _laplace, _sparsity
 from blackjax_automala.adaptation.structure._interpolation import interpolate
 from blackjax_automala.adaptation.structure._parents import choose_parents
@@ -154,7 +154,9 @@ def test_scale_is_the_parent_and_its_map_leaves_a_normal():
     rng = np.random.default_rng(0)
     assert choose_parents(probes, draws, misfit(draws), rng).tolist() == [0]
     change = improve((), draws, probes, 0).change
-    assert score(misfit(pulled(change, draws))) < MARGIN < 1 < score(misfit(draws))
+    assert (
+        log_steps(misfit(pulled(change, draws))) < MARGIN < 1 < log_steps(misfit(draws))
+    )
 
 
 def test_normal_gets_no_map_and_costs_no_probe():
