@@ -68,7 +68,7 @@ class PackableBijector(Bijector, Protocol):
         """The least room that holds this bijector."""
 
     def resized(self, size: int, room: int) -> Self:
-        """The same map in the shapes of `identity`. Further coordinates stay as they are."""
+        """The same map in the shapes of `identity`. It leaves further coordinates alone."""
 
 
 def written_into(identity: T, smaller: T) -> T:

@@ -2,7 +2,7 @@
 
 Each test is an identity that holds at any point, so that a few gradients settle it.
 
-- A scale that goes to zero leaves a non-centred effect with the gradient of its prior alone.
+- A scale that goes to zero leaves a non-centred effect with its prior's gradient alone.
   Where those effects are zero, their gradients are proportional to their scales.
 - A scale changes the Hessian of centred effects by a multiple of the identity.
 """
