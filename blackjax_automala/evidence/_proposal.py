@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..transforms._mixture import Mixture, fit_mixture
-from ..transforms._sequence import Change, forward, pull
+from ..transforms._sequence import Change, forward, parents_of, pull
 from ._layers import Layer, Rows, fit_linear, fit_marginal, fit_regression
 
 # A mixture of four components in this many dimensions is what 1,000 draws can fit.
@@ -137,7 +137,7 @@ def _choose_leaders(change: Change, u: np.ndarray, gradients: np.ndarray) -> np.
     rows, constant = Rows(u - u.mean(axis=0), gradients, 0), np.ones((len(u), 1))
     rows = fit_linear(rows, constant).whiten(rows, constant)
     misfit = np.abs(rows.values + rows.gradients).mean(axis=0)
-    parents = [i for part in change for i in getattr(part, "used_parents", ())]
+    parents = parents_of(change)
     misfit[parents] = np.inf
     is_leader = np.zeros(size, bool)
     is_leader[np.argsort(-misfit)[: max(_LEAST_LEADERS, len(parents))]] = True

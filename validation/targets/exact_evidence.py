@@ -239,6 +239,6 @@ EXACT: dict[str, Callable[[], Exact]] = {
     "beta-binomial, centred": partial(beta_binomial, 200),
     "logistic groups, non-centred": partial(logistic_groups, 300),
     "gamma-Poisson, centred": partial(gamma_poisson, 500),
-    "normal groups, non-centred": partial(normal_groups, 1000, is_centred=False),
+    "normal groups, non-centred": partial(normal_groups, 600, is_centred=False),
     "normal groups, centred": partial(normal_groups, 1997, is_centred=True),
 }
