@@ -1,62 +1,132 @@
 """Sample a Stan program, and write the draws as CmdStan's CSV files."""
 
 import argparse
-import signal
+import hashlib
+import math
 import sys
 import warnings
-from pathlib import Path
-from typing import NoReturn
+from functools import partial
+from typing import Any
 
 import jax
+import numpy as np
 
-from . import SamplingWarning, __version__, from_stan, sample
-from .results._cmdstan import check_folder
+from . import Model, SampleResult, SamplingWarning, from_stan, sample, sample_tempered
+from ._finding import Kind, caller_words, kind_of
+from .command import _arguments
+from .command._destination import Destination
+from .command._signals import Stop
+from .models._stan_data import read_data
+from .results import _cmdstan
 
-_BAD_INPUT, _INTERRUPTED = 2, 130
+_WRITTEN_ELSEWHERE = 3
+_USUAL_DRAWS = 1000
 
 
 def main(argv: list[str] | None = None) -> int:
-    options = _parser().parse_args(argv)
-    try:
-        return _run(options)
-    except KeyboardInterrupt:
-        print("automala: interrupted.", file=sys.stderr)
-        return _INTERRUPTED
-    except (ValueError, TypeError, OSError, MemoryError, ModuleNotFoundError) as error:
-        cause = _one_line(str(error)).replace("ask to overwrite", "pass --overwrite")
-        print(f"automala: {cause}", file=sys.stderr)
-        return _BAD_INPUT
+    options, stop = _arguments.parse(argv), Stop()
+    with stop.listening(owns_process=argv is None), caller_words(**_arguments.WORDS):
+        try:
+            return _run(options, stop)
+        except KeyboardInterrupt:
+            print("automala: interrupted.", file=sys.stderr)
+            return stop.exit_status
+        except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
+            cause = _one_line(str(error)) or "There is not enough memory."
+            print(f"automala: {cause}", file=sys.stderr)
+            return _arguments.BAD_INPUT
 
 
-def _run(options: argparse.Namespace) -> int:
+def _run(options: argparse.Namespace, stop: Stop) -> int:
     model = from_stan(options.model, options.data)
-    check_folder(options.output, options.overwrite)
+    label = _label(options, model)
+    destination = Destination(options.output, options.overwrite, label)
+    destination.check(
+        options.chains * (options.draws or _USUAL_DRAWS), *_widths(options, model)
+    )
+    stop.clean_up = partial(_cmdstan.remove_partial_files, destination.folder)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SamplingWarning)  # the summary lists them
-        result = sample(
-            jax.random.key(options.seed),
-            model,
-            num_samples=options.draws,
-            num_chains=options.chains,
-            num_warmup=options.warmup,
-            target_ess=options.target_ess,
-            progress=options.progress,
-            checkpoint=options.checkpoint,
-        )
-    # A Ctrl-C that comes just too late must not cost the draws.
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        files = result.to_cmdstan_csv(options.output, overwrite=options.overwrite)
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    print(
-        str(result).replace(
-            "result.extend() goes on", "A run with --checkpoint goes on"
-        )
+        result = _sample(options, model)
+        stop.may_interrupt = False
+    was_cut = Kind.INTERRUPTED in map(kind_of, result.warnings)
+    chains = _cmdstan.Chains(result, label if was_cut else None)
+    if (folder := destination.deliver(chains)) is not None:
+        print(result)
+        print(f"Wrote {chains.count} chain{'s' * (chains.count > 1)} to {folder}.")
+    if folder != destination.folder:
+        return _WRITTEN_ELSEWHERE
+    return stop.exit_status if was_cut else 0
+
+
+def _sample(options: argparse.Namespace, model: Model) -> SampleResult:
+    """A setting that the user left out is not passed, so that the sampler chooses it."""
+    settings = {
+        "num_samples": options.draws,
+        "num_chains": options.chains,
+        "num_warmup": options.warmup,
+        "thinning": options.thin,
+        "target_ess": options.target_ess,
+        "max_samples": options.max_draws,
+        "var_names": options.keep,
+        "progress": options.progress,
+        "checkpoint": options.checkpoint,
+        **_starts(options, model),
+    }
+    given = {name: value for name, value in settings.items() if value is not None}
+    key = jax.random.key(options.seed)
+    if options.tempered:  # which always gives the evidence
+        return sample_tempered(key, model, **given)
+    return sample(key, model, evidence=options.evidence, **given)
+
+
+def _starts(options: argparse.Namespace, model: Model) -> dict[str, Any]:
+    """As in CmdStan, a file may also hold values that are no parameter's."""
+    if not options.init:
+        return {}
+    shapes = model._adapter.parameter_shapes()
+    ranks = {name: len(shape) for name, shape in shapes.items()}
+    starts = [read_data(path, ranks) for path in options.init]
+    for path, values in zip(options.init, starts, strict=True):
+        if not values:
+            raise ValueError(
+                f"--init {path} names none of the parameters {list(shapes)}."
+            )
+        if values.keys() != starts[0].keys():
+            raise ValueError(
+                f"--init {path} names other parameters than the first does."
+            )
+        for name, value in values.items():
+            if value.shape != shapes[name]:
+                raise ValueError(
+                    f"--init {path} gives {name} the shape {value.shape}, but it is "
+                    f"declared with {shapes[name]}."
+                )
+    if len(starts) == 1:
+        return {"initial_values": starts[0]}
+    stacked = {name: np.stack([each[name] for each in starts]) for name in starts[0]}
+    return {"initial_values": stacked, "start_per_chain": True}
+
+
+def _widths(options: argparse.Namespace, model: Model) -> tuple[int, int]:
+    """How many parameters a row of the CSV holds, and how many values in all."""
+    shapes, parameters = (
+        model._adapter.constrained_shapes,
+        model._adapter.parameter_shapes(),
     )
-    print(f"Wrote {len(files)} chain{'s' * (len(files) > 1)} to {options.output}.")
-    was_cut = any(text.startswith("Interrupted") for text in result.warnings)
-    return _INTERRUPTED if was_cut else 0
+    if unknown := [name for name in options.keep or () if name not in shapes]:
+        raise ValueError(
+            f"--keep names {unknown}, but the variables are {list(shapes)}."
+        )
+    sizes = {name: math.prod(shapes[name].shape) for name in options.keep or shapes}
+    return sum(sizes.get(name, 0) for name in parameters), sum(sizes.values())
+
+
+def _label(options: argparse.Namespace, model: Model) -> str:
+    """The same for two commands that ask for the same draws."""
+    incidental = ("model", "data", "output", "overwrite", "progress")
+    settings = {n: x for n, x in sorted(vars(options).items()) if n not in incidental}
+    return hashlib.sha256(f"{model._adapter.identity()}{settings}".encode()).hexdigest()
 
 
 def _one_line(message: str) -> str:
@@ -66,69 +136,6 @@ def _one_line(message: str) -> str:
     return " ".join(
         x for x, skipped in zip(lines, is_listing, strict=True) if not skipped
     )
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(_BAD_INPUT, f"automala: {message}. See automala --help.\n")
-
-
-def _count(text: str) -> int:
-    if not text.isdecimal() or not 0 < int(text) < 2**31:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
-    return int(text)
-
-
-def _seed(text: str) -> int:
-    if not text.isdecimal() or int(text) >= 2**32:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number below 2^32")
-    return int(text)
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        "automala", description=__doc__, epilog="Ctrl-C keeps the draws so far."
-    )
-    add = parser.add_argument
-    add("model", type=Path, metavar="MODEL.stan", help="the Stan program")
-    add("--data", type=Path, metavar="FILE", help="its data, as JSON or an R dump")
-    add(
-        "--output",
-        type=Path,
-        metavar="DIR",
-        required=True,
-        help="folder for the CSV files",
-    )
-    add(
-        "--seed",
-        type=_seed,
-        default=0,
-        help="the same seed gives the same draws (default 0)",
-    )
-    add("--chains", type=_count, default=4, help="number of chains (default 4)")
-    add("--draws", type=_count, help="draws in each chain (default 1000)")
-    add("--warmup", type=_count, help="warm-up steps (default: as needed, up to 1000)")
-    add(
-        "--target-ess",
-        type=float,
-        metavar="ESS",
-        help="draw until every value has this ESS",
-    )
-    add(
-        "--checkpoint", type=Path, metavar="DIR", help="save here, and resume from here"
-    )
-    add(
-        "--overwrite",
-        action="store_true",
-        help="replace the chains that are in --output",
-    )
-    add(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        help="show progress (default: only in a terminal)",
-    )
-    add("--version", action="version", version=__version__)
-    return parser
 
 
 if __name__ == "__main__":

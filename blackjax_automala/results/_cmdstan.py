@@ -1,19 +1,31 @@
 """Draws as CmdStan writes them. docs/cmdstan.md tells what each column means here."""
 
+import contextlib
 import json
+import math
 import os
 import re
-from collections.abc import Iterator
+import tempfile
+import warnings
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._finding import kind_of
 from .._version import __version__
+from ._names import named_leaves
+
+if TYPE_CHECKING:
+    from ._result import SampleResult
 
 # The release of CmdStan whose format this is. Readers choose their parser by it.
 _FORMAT = {"major": 2, "minor": 36, "patch": 0}
 _OURS = re.compile(r"chain-\d+(\.csv|_config\.json|_metric\.json)")
+_IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]*(?<!__)")
+_VALUES_PER_CHUNK = 2**16
 _STATISTICS = {
     "lp__": "lp",
     "accept_stat__": "acceptance_rate",
@@ -25,109 +37,188 @@ _STATISTICS = {
 }
 
 
-class Settings(NamedTuple):
-    """What a file says of the run, beside its draws."""
-
-    algorithm: str
-    num_warmup: int
-    thinning: int
-    seconds: tuple[float, float]  # of warm-up and of sampling, for all the chains
-    step_sizes: np.ndarray
-    variances: np.ndarray  # the diagonal of each chain's inverse mass matrix
-
-
-def check_folder(folder: Path, overwrite: bool) -> None:
-    """Make the folder. Readers take all its CSV files for one run, so none may be there."""
-    folder.mkdir(parents=True, exist_ok=True)
-    if not os.access(folder, os.W_OK | os.X_OK):
-        raise PermissionError(f"The folder {folder} cannot be written to.")
-    present = sorted(path.name for path in folder.iterdir())
-    taken = [x for x in present if x.endswith(".csv") or _OURS.fullmatch(x)]
+def check_folder(folder: Path, overwrite: bool, how: str = "overwrite=True") -> None:
+    """Readers take all the CSV files of a folder for one run, so none may be there."""
+    missing = [path for path in (folder, *folder.parents) if not path.exists()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder):
+            present = sorted(folder.iterdir())
+    except OSError as error:
+        cause = "a file has that name" if folder.is_file() else error.strerror
+        raise type(error)(
+            f"The folder {folder} cannot be written to: {cause}."
+        ) from None
+    finally:
+        for path in missing:
+            with contextlib.suppress(OSError):
+                path.rmdir()
+    taken = [x for x in present if x.suffix == ".csv" or _OURS.fullmatch(x.name)]
     if taken and not overwrite:
         raise FileExistsError(
-            f"{folder} already holds {taken[0]}. Choose another folder, or ask to "
-            "overwrite."
+            f"{folder} already holds {taken[0].name}. Choose another folder, or pass {how}."
         )
+    if blocked := [x for x in taken if _OURS.fullmatch(x.name) and x.is_dir()]:
+        raise IsADirectoryError(f"{blocked[0]} is a folder, and cannot be replaced.")
 
 
-def write_chains(
-    folder: Path,
-    draws: dict[str, np.ndarray],
-    statistics: dict[str, np.ndarray],
-    settings: Settings,
-    overwrite: bool,
-) -> list[Path]:
-    """No file is replaced until all the new ones are whole."""
-    check_folder(folder, overwrite)
-    draws = {name: leaf for name, leaf in draws.items() if leaf.size}
-    header = ",".join([*_STATISTICS, *_column_names(draws)])
-    num_chains, length = statistics["lp"].shape
-    written: dict[str, Path] = {}
+def unfinished_run(folder: Path) -> str | None:
+    """The label of the interrupted run whose chains a folder holds, if it holds such."""
     try:
-        for chain in range(num_chains):
-            name, config = f"chain-{chain + 1}", _config(chain, length, settings)
-            columns = [
-                statistics[x][chain] if x else np.zeros(length)
-                for x in _STATISTICS.values()
-            ]
-            columns += [
-                _as_real(leaf[chain]).reshape(length, -1, order="F")
-                for leaf in draws.values()
-            ]
-            metric = {
-                "stepsize": float(settings.step_sizes[chain]),
-                "metric_type": "diag_e",
-                "inv_metric": settings.variances[chain].tolist(),
-            }
-            rows = np.column_stack(columns).astype(float)
-            for file, lines in {
-                f"{name}.csv": _lines(
-                    config,
-                    header,
-                    metric,
-                    rows,
-                    np.divide(settings.seconds, num_chains),
-                ),
-                f"{name}_config.json": [json.dumps(_for_json(config), indent=2)],
-                f"{name}_metric.json": [json.dumps(metric)],
-            }.items():
-                written[file] = folder / f".{file}.{os.getpid()}.tmp"
-                with written[file].open("w", encoding="ascii", newline="\n") as text:
+        config = json.loads((folder / "chain-1_config.json").read_bytes())
+        return config["automala"]["unfinished_run"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def remove_partial_files(folder: Path) -> None:
+    """Those that this process was writing."""
+    for path in folder.glob(_partial_name("chain-*")):
+        path.unlink(missing_ok=True)
+
+
+class Chains:
+    """The files of one result. `unfinished_run` is a label for `unfinished_run` to find."""
+
+    def __init__(
+        self, result: "SampleResult", unfinished_run: str | None = None
+    ) -> None:
+        self._result, self._unfinished_run = result, unfinished_run
+        self._draws = _with_stan_names(named_leaves(result.draws))
+        self.count, self._length = result.sample_stats["lp"].shape
+
+    def write(self, folder: Path, overwrite: bool) -> list[Path]:
+        """No file is replaced until all the new ones are whole."""
+        folder.mkdir(parents=True, exist_ok=True)
+        written = []
+        try:
+            for name, lines in self._files():
+                partial = folder / _partial_name(name)
+                with partial.open("w", encoding="ascii", newline="\n") as text:
                     text.writelines(f"{line}\n" for line in lines)
-        for file, partial in written.items():
-            partial.replace(folder / file)
-    finally:
-        for partial in written.values():
-            partial.unlink(missing_ok=True)
-    for path in folder.iterdir():  # an earlier run may have had more chains
-        if _OURS.fullmatch(path.name) and path.name not in written:
-            path.unlink()
-    return [folder / file for file in written if file.endswith(".csv")]
+                written.append(name)
+            earlier = sorted(x for x in folder.iterdir() if _OURS.fullmatch(x.name))
+            if earlier and not overwrite:
+                raise FileExistsError(f"{earlier[0].name} has appeared in {folder}")
+            for name in written:
+                (folder / _partial_name(name)).replace(folder / name)
+        finally:
+            remove_partial_files(folder)
+        for path in earlier:  # that run may have had more chains
+            if path.name not in written:
+                path.unlink()
+        return [folder / name for name in written if name.endswith(".csv")]
+
+    def csv(self, chain: int) -> Iterator[str]:
+        metric, seconds = (
+            self._metric(chain),
+            np.divide(self._result._seconds, self.count),
+        )
+        yield from _comments(self._config(chain), "# ")
+        yield self._header
+        yield "# Adaptation terminated"
+        yield f"# Step size = {metric['stepsize']}"
+        yield "# Diagonal elements of inverse mass matrix:"
+        yield f"# {', '.join(map(str, metric['inv_metric']))}"
+        yield from self._rows(chain)
+        yield "# "
+        yield f"#  Elapsed Time: {seconds[0]:.3f} seconds (Warm-up)"
+        yield f"#                {seconds[1]:.3f} seconds (Sampling)"
+        yield f"#                {seconds.sum():.3f} seconds (Total)"
+        yield "# "
+
+    def _files(self) -> Iterator[tuple[str, Iterable[str]]]:
+        report = {"automala": self._report()}
+        for chain in range(self.count):
+            name, config = f"chain-{chain + 1}", _for_json(self._config(chain)) | report
+            yield f"{name}.csv", self.csv(chain)
+            yield f"{name}_config.json", [json.dumps(config, indent=2)]
+            yield f"{name}_metric.json", [json.dumps(self._metric(chain))]
+
+    @cached_property
+    def _header(self) -> str:
+        columns = (
+            ".".join([name, *(str(i + 1) for i in index[::-1])])
+            for name, leaf in self._draws.items()
+            for index in np.ndindex(_as_real(leaf[0, 0]).shape[::-1])
+        )
+        return ",".join([*_STATISTICS, *columns])
+
+    def _rows(self, chain: int) -> Iterator[str]:
+        statistics, width = self._result.sample_stats, self._header.count(",") + 1
+        leaves = [
+            statistics[name][chain] if name else np.zeros(self._length)
+            for name in _STATISTICS.values()
+        ] + [leaf[chain] for leaf in self._draws.values()]
+        pattern, step = ",".join(["%.17g"] * width), max(1, _VALUES_PER_CHUNK // width)
+        for first in range(0, self._length, step):
+            chunks = [_as_real(leaf[first : first + step]) for leaf in leaves]
+            rows = np.hstack([x.reshape(len(x), -1, order="F") for x in chunks])
+            yield from (pattern % tuple(row) for row in rows.astype(float).tolist())
+
+    def _metric(self, chain: int) -> dict[str, Any]:
+        return {
+            "stepsize": float(self._result.parameters["step_size"][chain]),
+            "metric_type": "diag_e",
+            "inv_metric": self._variances[chain].tolist(),
+        }
+
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        """The diagonal of each chain's inverse mass matrix."""
+        metrics = self._result.parameters["inverse_mass_matrix"]
+        if isinstance(metrics, tuple):
+            scale, basis, values = metrics
+            return scale**2 * (1 + np.vecdot(basis**2, values[:, None] - 1))
+        return metrics if metrics.ndim == 2 else np.diagonal(metrics, axis1=1, axis2=2)
+
+    def _config(self, chain: int) -> dict[str, Any]:
+        """A choice is a `value`, beside the options that go with it."""
+        result, algorithm = self._result, self._result._context.algorithm
+        engine = {"value": algorithm, algorithm: {"max_depth": 1}}
+        sample = {
+            "num_samples": self._length * result._thinning,
+            "num_warmup": int(result.warmup_info.num_steps[0].sum()),
+            "save_warmup": False,
+            "thin": result._thinning,
+            "adapt": {"engaged": True},
+            "algorithm": {
+                "value": "hmc",
+                "hmc": {"engine": engine, "metric": "diag_e", "stepsize": 1},
+            },
+            "num_chains": 1,
+        }
+        return {
+            **{f"stan_version_{part}": number for part, number in _FORMAT.items()},
+            "model": "automala_model",
+            "method": {"value": "sample", "sample": sample},
+            "id": chain + 1,
+            "output": {"file": f"chain-{chain + 1}.csv"},
+            "automala_version": __version__,
+        }
+
+    def _report(self) -> dict[str, Any]:
+        """What CmdStan's format has no place for."""
+        result = self._result
+        estimates = {
+            "log_evidence": result.log_evidence,
+            "log_evidence_error": result.log_evidence_error,
+        }
+        return {
+            "warnings": [
+                {"kind": kind_of(x).value, "text": x} for x in result.warnings
+            ],
+            "notes": list(result.notes),
+            **{
+                name: float(x) if x is not None and math.isfinite(x) else None
+                for name, x in estimates.items()
+            },
+            "unfinished_run": self._unfinished_run,
+        }
 
 
-def _config(chain: int, length: int, settings: Settings) -> dict[str, Any]:
-    """A choice is a `value`, beside the options that go with it."""
-    engine = {"value": settings.algorithm, settings.algorithm: {"max_depth": 1}}
-    sample = {
-        "num_samples": length * settings.thinning,
-        "num_warmup": settings.num_warmup,
-        "save_warmup": False,
-        "thin": settings.thinning,
-        "adapt": {"engaged": True},
-        "algorithm": {
-            "value": "hmc",
-            "hmc": {"engine": engine, "metric": "diag_e", "stepsize": 1},
-        },
-        "num_chains": 1,
-    }
-    return {
-        **{f"stan_version_{part}": number for part, number in _FORMAT.items()},
-        "model": "automala_model",
-        "method": {"value": "sample", "sample": sample},
-        "id": chain + 1,
-        "output": {"file": f"chain-{chain + 1}.csv"},
-        "automala_version": __version__,
-    }
+def _partial_name(name: str) -> str:
+    return f".{name}.{os.getpid()}.tmp"
 
 
 def _for_json(config: dict[str, Any]) -> dict[str, Any]:
@@ -138,28 +229,6 @@ def _for_json(config: dict[str, Any]) -> dict[str, Any]:
         if not name.startswith(("stan_", "model"))
     }
     return versions | {"model_name": config["model"]} | rest
-
-
-def _lines(
-    config: dict[str, Any],
-    header: str,
-    metric: dict[str, Any],
-    rows: np.ndarray,
-    seconds: np.ndarray,
-) -> Iterator[str]:
-    yield from _comments(config, "# ")
-    yield header
-    yield "# Adaptation terminated"
-    yield f"# Step size = {metric['stepsize']}"
-    yield "# Diagonal elements of inverse mass matrix:"
-    yield f"# {', '.join(map(str, metric['inv_metric']))}"
-    pattern = ",".join(["%.17g"] * rows.shape[1])
-    yield from (pattern % tuple(row.tolist()) for row in rows)
-    yield "# "
-    yield f"#  Elapsed Time: {seconds[0]:.3f} seconds (Warm-up)"
-    yield f"#                {seconds[1]:.3f} seconds (Sampling)"
-    yield f"#                {seconds.sum():.3f} seconds (Total)"
-    yield "# "
 
 
 def _comments(config: dict[str, Any], indent: str) -> Iterator[str]:
@@ -177,17 +246,27 @@ def _comments(config: dict[str, Any], indent: str) -> Iterator[str]:
         )
 
 
-def _column_names(draws: dict[str, np.ndarray]) -> Iterator[str]:
+def _with_stan_names(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Names become Stan identifiers, which no reader takes for an index or a formula."""
-    taken = set()
+    taken = set(filter(_IDENTIFIER.fullmatch, draws))
+    renamed, changes = {}, []
     for name, leaf in draws.items():
-        name = re.sub(r"__+$", "_", re.sub(r"[^A-Za-z0-9_]", "_", name))
-        name = name if name[0].isalpha() else f"x{name}"
-        while name in taken:
-            name += "_2"
-        taken.add(name)
-        for index in np.ndindex(_as_real(leaf[0, 0]).shape[::-1]):
-            yield ".".join([name, *(str(i + 1) for i in index[::-1])])
+        new = name
+        if not _IDENTIFIER.fullmatch(name):
+            new = re.sub(r"__+$", "_", re.sub(r"[^A-Za-z0-9_]", "_", name))
+            new = new if new[:1].isalpha() else f"x{new}"
+            while new in taken:
+                new = f"{new}_2"
+            taken.add(new)
+        if not leaf.size:
+            changes.append(f"{name!r} has no elements, and so no column")
+            continue
+        renamed[new] = leaf
+        changes += [f"{name!r} is called {new}"] * (new != name)
+    if changes:
+        message = f"In CmdStan's format, {'; '.join(changes)}."
+        warnings.warn(message, UserWarning, stacklevel=4)
+    return renamed
 
 
 def _as_real(values: np.ndarray) -> np.ndarray:

@@ -118,20 +118,12 @@ class SampleResult:
         """Write a file for each chain as CmdStan does, and give their paths.
 
         CmdStanPy, CmdStanR, `stansummary` and brms read them. A folder that already holds
-        CSV files is refused, unless `overwrite` is true.
+        CSV files is refused, unless `overwrite` is true. A name that Stan does not allow
+        is changed, with a warning.
         """
-        settings = _cmdstan.Settings(
-            algorithm=self._context.algorithm,
-            num_warmup=int(self.warmup_info.num_steps[0].sum()),
-            thinning=self._thinning,
-            seconds=self._seconds,
-            step_sizes=self.parameters["step_size"],
-            variances=_variances(self.parameters["inverse_mass_matrix"]),
-        )
-        draws, folder = named_leaves(self.draws), Path(folder).expanduser()
-        return _cmdstan.write_chains(
-            folder, draws, self.sample_stats, settings, overwrite
-        )
+        folder = Path(folder).expanduser()
+        _cmdstan.check_folder(folder, overwrite)
+        return _cmdstan.Chains(self).write(folder, overwrite)
 
     def __getstate__(self) -> dict[str, Any]:
         context = self._context
@@ -167,11 +159,3 @@ class SampleResult:
             lines.append(f"Log evidence {self.log_evidence:.3f} +/- {error:.2g}")
         lines += self.notes
         return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
-
-
-def _variances(metrics: Any) -> np.ndarray:
-    """The diagonal of each chain's inverse mass matrix."""
-    if isinstance(metrics, tuple):
-        scale, basis, values = metrics
-        return scale**2 * (1 + np.vecdot(basis**2, values[:, None] - 1))
-    return metrics if metrics.ndim == 2 else np.diagonal(metrics, axis1=1, axis2=2)

@@ -1,15 +1,17 @@
 """CmdStan's CSV, as CmdStanPy reads it."""
 
+from dataclasses import replace
+
 import cmdstanpy
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from blackjax_automala import sample
+from blackjax_automala import from_stan, sample
 
 from ..helpers import KEY, short, standard_normal
 
-pytestmark = short
+pytestmark = [short, pytest.mark.filterwarnings("ignore:In CmdStan's format")]
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +39,8 @@ def test_every_value_comes_back_exactly(result, tmp_path):
 
 
 def test_name_cannot_become_a_formula_or_a_second_column(result, tmp_path):
-    result.to_cmdstan_csv(tmp_path)
+    with pytest.warns(UserWarning, match="is called x_SUM_A1_B1_"):
+        result.to_cmdstan_csv(tmp_path)
     found = cmdstanpy.from_csv(tmp_path).stan_variable("x_SUM_A1_B1_")
     np.testing.assert_array_equal(found, result.draws["=SUM(A1,B1)"].ravel())
 
@@ -48,3 +51,30 @@ def test_files_of_others_are_never_touched(result, tmp_path):
         result.to_cmdstan_csv(tmp_path)
     result.to_cmdstan_csv(tmp_path, overwrite=True)
     assert (tmp_path / "data.csv").read_text() == "mine"
+
+
+def columns(result, folder):
+    lines = result.to_cmdstan_csv(folder)[0].read_text().splitlines()
+    return next(line for line in lines if line[0] != "#").split(",")[7:]
+
+
+def test_valid_name_is_kept_and_every_change_is_told(result, tmp_path):
+    leaf = result.sample_stats["lp"]
+    draws = {"a b": leaf, "a_b": leaf, "lp__": leaf, "none": np.zeros((2, 30, 0))}
+    with pytest.warns(
+        UserWarning, match="'a b' is called a_b_2; 'lp__'.*'none' has no"
+    ):
+        assert columns(replace(result, draws=draws), tmp_path) == [
+            "a_b_2",
+            "a_b",
+            "lp_",
+        ]
+
+
+def test_columns_of_a_stan_program_are_in_the_order_declared(tmp_path):
+    model = from_stan("""parameters { real mu; vector[2] beta; }
+    transformed parameters { real draw = mu; }
+    model { mu ~ std_normal(); beta ~ std_normal(); }
+    generated quantities { real chain = mu; real alpha = mu; }""")
+    found = columns(sample(KEY, model, num_samples=5), tmp_path)
+    assert found == ["mu", "beta.1", "beta.2", "draw", "chain", "alpha"]
