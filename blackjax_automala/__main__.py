@@ -69,6 +69,7 @@ def _sample(options: argparse.Namespace, model: Model) -> SampleResult:
         "target_ess": options.target_ess,
         "max_samples": options.max_draws,
         "var_names": options.keep,
+        "chain_method": "sequential" if options.sequential else None,
         "progress": options.progress,
         "checkpoint": options.checkpoint,
         **_starts(options, model),
@@ -84,6 +85,10 @@ def _starts(options: argparse.Namespace, model: Model) -> dict[str, Any]:
     """As in CmdStan, a file may also hold values that are no parameter's."""
     if not options.init:
         return {}
+    if isinstance(radius := options.init[0], float):
+        shape = options.chains, len(model.initial_position)
+        positions = np.random.default_rng(options.seed).uniform(-radius, radius, shape)
+        return {"initial_position": positions, "start_per_chain": True}
     shapes = model._adapter.parameter_shapes()
     ranks = {name: len(shape) for name, shape in shapes.items()}
     starts = [read_data(path, ranks) for path in options.init]

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -138,6 +139,8 @@ def test_flags_reach_the_sampler_and_those_left_out_do_not(monkeypatch):
     record("sample_tempered")
     assert main(USUAL) == 130
     assert main([*USUAL, "--tempered", "--chains=2", *["--init=start.json"] * 2]) == 130
+    assert main([*USUAL, "--init", "0.1"]) == 130
+    assert 0.05 < np.abs(calls[2][1]["initial_position"]).max() <= 0.1
     assert calls[0] == ("sample", {"num_chains": 4, "evidence": False})
     name, settings = calls[1]
     assert name == "sample_tempered" and settings["start_per_chain"]
@@ -228,8 +231,8 @@ def start(pytestconfig, monkeypatch):
         child.wait()
 
 
-def wait_for(child, text):
-    while child.poll() is None and text not in Path("log").read_text():
+def wait_for(child, pattern):
+    while child.poll() is None and not re.search(pattern, Path("log").read_text()):
         time.sleep(0.01)
 
 
@@ -238,8 +241,8 @@ def test_signal_keeps_the_draws_and_the_same_command_resumes(
     start, number, monkeypatch
 ):
     arguments = [*USUAL, "--progress", "--chains=1", "--checkpoint=saved"]
-    arguments += ["--target-ess=1e9", "--max-draws=200000"]
-    child = start(arguments, "ESS")
+    arguments += ["--draws=2000000"]
+    child = start(arguments, r" [1-9]\d*/2000000")
     child.send_signal(number)
     assert child.wait() == 128 + number
     assert "interrupted" in [warning["kind"] for warning in report()["warnings"]]
@@ -247,7 +250,7 @@ def test_signal_keeps_the_draws_and_the_same_command_resumes(
     assert main([*arguments, "--seed=1"]) == 2
 
     # Only the length is changed, so that the test need not wait for the rest.
-    def briefly(key, model, target_ess, max_samples, **settings):
+    def briefly(key, model, num_samples, **settings):
         return sample(key, model, num_samples=len(first) + 5, **settings)
 
     monkeypatch.setattr(__main__, "sample", briefly)

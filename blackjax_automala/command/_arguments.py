@@ -47,10 +47,11 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--max-draws", type=_count, metavar="DRAWS", help="the most for --target-ess")
     add(
         "--init",
-        type=Path,
+        type=_start,
         action="append",
         metavar="FILE",
-        help="starting values, as JSON or an R dump; give it once, or once for each chain",
+        help="starting values as JSON or an R dump, given once or once for each chain; "
+        "or a number R, to start within R of 0 on the unconstrained scale",
     )
     add(
         "--keep",
@@ -58,6 +59,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         metavar="NAME",
         help="a variable to keep; give it once for each (default: all)",
     )
+    add("--sequential", action="store_true", help="run one chain at a time")
     add("--tempered", action="store_true", help="cross between separate modes")
     add("--evidence", action="store_true", help="estimate the log marginal likelihood")
     add(
@@ -75,6 +77,8 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
             f"--init is given {len(options.init)} times, but there are "
             f"{options.chains} chains"
         )
+    if options.init and options.init[1:] and float in map(type, options.init):
+        parser.error("--init takes one number, or else files")
     return options
 
 
@@ -96,6 +100,16 @@ def _positive(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+
+
+def _start(text: str) -> Path | float:
+    try:
+        radius = float(text)
+    except ValueError:
+        return Path(text)
+    if not 0 <= radius < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of at least 0")
+    return radius
 
 
 def _seed(text: str) -> int:
