@@ -10,18 +10,17 @@ from jax.sharding import Mesh
 from ._arrays import LogDensityFn, PyTree
 from .adaptation._autohmc import AutoHMCMove
 from .adaptation._automala import AutoMALAMove
-from .adaptation._warmup import Move
+from .adaptation._move import Move
 from .evidence._output import EvidenceOutput
 from .mcmc._autohmc import AutoHMCKernel
 from .mcmc._automala import AutoMALAKernel
 from .models._model import Model
 from .results._result import SampleResult
 from .running._conclusion import conclude
-from .running._method import local_method
 from .running._output import Output
-from .running._problem import read_problem
 from .running._request import Request
 from .running._run import Run
+from .running._target import Target
 from .running._warm_start import earlier_tuning
 
 
@@ -54,7 +53,7 @@ def sample(
 ) -> SampleResult:
     """Warm up several chains, draw from them, and check the draws.
 
-    Ctrl-C while sampling returns the draws made so far.
+    Ctrl-C or SIGTERM while sampling returns the draws made so far.
 
     Parameters
     ----------
@@ -68,6 +67,8 @@ def sample(
         closer where the log density is not finite or falls steeply. A `Model` has its own.
     num_samples
         Draws kept in each chain; by default 1000. With `target_ess`, the least number.
+        If neither this, `thinning` nor `target_ess` is given, a run that fails its checks
+        goes on with more thinning, up to 32 and about four million gradients.
     num_chains
         Number of chains. autoHMC's chains pool what they learn in warm-up.
     algorithm
@@ -110,8 +111,15 @@ def sample(
     var_names
         The variables to keep; by default all. The checks then cover the log density too.
     warm_start
-        An earlier result for the same model, perhaps with other data. The chains start at
-        its last draws, and warm-up ends early if its tuning still fits.
+        An earlier result for the same model, perhaps with other data. A quarter of the
+        chains start at its last draws, and warm-up ends early if its tuning still fits.
+        Parameters whose shapes have changed start afresh.
+    evidence
+        Whether to estimate `log_evidence` and `log_evidence_error` from the draws.
+    fuse
+        Whether to compile the model into the sampler, which takes seconds and makes each
+        gradient some microseconds faster. By default that is done once a run is long
+        enough to repay it. Pass True when fitting one model to many data sets.
 
     Warns
     -----
@@ -143,7 +151,7 @@ def sample(
         start_per_chain=start_per_chain,
         target_ess=target_ess,
         max_samples=max_samples,
-        thinning=1 if thinning is None else thinning,
+        thinning=thinning,
         transform=transform,
         forward_mode_differentiation=forward_mode_differentiation,
         chain_method=chain_method,
@@ -153,21 +161,38 @@ def sample(
         checkpoint=checkpoint,
         var_names=var_names,
         warm_start=warm_start,
+        evidence=bool(evidence),
+        fuse=fuse,
     )
-    scheme: Move = AutoMALAMove(AutoMALAKernel())
-    if algorithm == "autohmc":
-        scheme = AutoHMCMove(
-            AutoHMCKernel(),
-            reparameterize=bool(reparameterize),
-            may_end_early=num_warmup is None,
-            earlier=earlier_tuning(warm_start) if warm_start else None,
-        )
-    with request.jax_settings():
-        problem = read_problem(request, with_constants=bool(evidence))
-        outputs: list[Output] = []
-        if evidence:
-            layout = problem.layout
-            outputs.append(EvidenceOutput(problem.words, layout.size, layout.dtype))
-        run = Run(request, problem, local_method(problem, scheme), outputs)
-        run.complete()
+    with request.scope():
+        target = Target(request)
+        move = _choose_move(request, target, bool(reparameterize))
+        run = Run(request, target, move, _choose_outputs(request, target))
+        with run.session():
+            run.start()
+            run.warm_up()
+            run.draw()
         return conclude(run)
+
+
+def _choose_move(request: Request, target: Target, reparameterize: bool) -> Move:
+    if request.algorithm == "automala":
+        return AutoMALAMove(AutoMALAKernel())
+    earlier = None
+    if request.warm_start is not None:
+        earlier = earlier_tuning(request.warm_start, target.model, target.layout)
+    return AutoHMCMove(
+        AutoHMCKernel(),
+        reparameterize=reparameterize,
+        may_end_early=request.num_warmup is None,
+        earlier=earlier,
+    )
+
+
+def _choose_outputs(request: Request, target: Target) -> list[Output]:
+    """Beside the draws and the checks, which every run has."""
+    outputs: list[Output] = []
+    if request.evidence:
+        layout = target.layout
+        outputs.append(EvidenceOutput(request.key_data, layout.size, layout.dtype))
+    return outputs

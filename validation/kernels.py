@@ -18,14 +18,15 @@ from blackjax_automala import (
     autohmc,
     automala,
 )
+from blackjax_automala.adaptation._autohmc import AutoHMCMove
 from blackjax_automala.mcmc._autohmc import AutoHMCKernel
 from blackjax_automala.mcmc._kernel import Tuning
 from blackjax_automala.mcmc._metric import factorise
 from blackjax_automala.mcmc._position import flatten_state
 from blackjax_automala.mcmc._reparameterized import to_chain
+from blackjax_automala.mcmc._rows import Rows
 from blackjax_automala.mcmc._step import Phase
-from blackjax_automala.running._block import LocalKernel, advance_chains
-from blackjax_automala.running._noise import Rows
+from blackjax_automala.running._block import advance_chains
 from blackjax_automala.tracing._computation import trace_density
 from blackjax_automala.transforms._sequence import pull, unpack
 
@@ -52,7 +53,7 @@ def _as_in_sample(
 ) -> SamplingAlgorithm:
     """One transition through the program that `sample` compiles."""
     density, data = trace_density(logdensity, np.zeros(DIMENSION))
-    kernel, model = LocalKernel(AutoHMCKernel(), density), density.model(data)
+    move, model = AutoHMCMove(AutoHMCKernel()), density.model(data)
     tuning = Tuning(0.5, factorise(_DIAGONAL), 3.0, reparameterization=array)
     controls = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], (tuning, Phase()))
     change = () if array is None else unpack(array, DIMENSION)
@@ -67,7 +68,15 @@ def _as_in_sample(
             lambda leaf: leaf[None], to_chain(change, flatten_state(state))
         )
         moved = advance_chains(
-            kernel, is_vectorised, None, data, jnp.int32(1), flat, controls, noise
+            move,
+            density,
+            is_vectorised,
+            None,
+            (data, []),
+            jnp.int32(1),
+            flat,
+            controls,
+            noise,
         )[0]
         return model.to_state(jax.tree.map(lambda rows: rows[0], moved)), None
 

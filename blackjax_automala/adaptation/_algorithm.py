@@ -32,9 +32,10 @@ from ..mcmc._position import (
 from ..mcmc._step import Phase, Record
 from ..tracing._computation import Density, cached_jit, flatten, trace_density
 from . import _warmup
+from ._move import Move
 from ._probes import Variables
 from ._schedule import Schedule, build_schedule, count_steps, read_clock, round_lengths
-from ._warmup import Move, Warmup, WarmupInfo, of_chain
+from ._warmup import Warmup, WarmupInfo, of_chain
 
 _NUM_TICKS = 100
 

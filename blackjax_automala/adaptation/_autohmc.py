@@ -10,7 +10,6 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._arrays import LogDensityFn, is_concrete, namespace, varying_like
-from ..mcmc import _local_scales
 from ..mcmc._autohmc import AutoHMCKernel
 from ..mcmc._criteria import REFINEMENT_LIMITS
 from ..mcmc._kernel import Tuning
@@ -20,11 +19,12 @@ from ..mcmc._step import Phase, Record
 from ..transforms import _sequence
 from . import _history, _learning, _length, _metric, _restarts
 from ._algorithm import build_adaptation
-from ._earlier import EarlierTuning, adopt
+from ._earlier import EarlierTuning, adopt, is_time_to_adopt
 from ._estimators import assemble
 from ._host import call_host_with_model
 from ._learned import NEVER, Learner, Shared, with_rotation
 from ._learning import Options
+from ._move import Move
 from ._probes import Evaluate, Probes, Variables
 from ._schedule import Clock
 from ._warmup import for_chains
@@ -34,18 +34,17 @@ if TYPE_CHECKING:
 
 _BLOCK_LENGTH = 16
 _SINGLE_STEPS_UNTIL, _OPENING_STEPS = 14, 4
-_MAX_SIZE_WITH_LOCAL_SCALES, _MAX_SIZE_ALWAYS_LOW_RANK = 1000, 5000
+_MAX_SIZE_ALWAYS_LOW_RANK = 5000
 
 
 @dataclass(frozen=True)
-class AutoHMCMove:
+class AutoHMCMove(Move):
     kernel: AutoHMCKernel
     reparameterize: bool = True
     may_end_early: bool = False
     earlier: EarlierTuning | None = field(default=None, compare=False)
 
     default_num_steps = 1000
-    max_opening_rounds = 0  # each chain's opening lasts until it has arrived
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -83,13 +82,6 @@ class AutoHMCMove:
             Shared.start(geometry, step_size),
         )
 
-    def adopt_earlier(
-        self, learner: Learner, states: FlatState
-    ) -> tuple[Learner, FlatState]:
-        if self.earlier is None:
-            return learner, states
-        return adopt(self.earlier, learner, states, self.reparameterize)
-
     def phase(self, learner: Learner, clock: Clock) -> Phase:
         xp, now = namespace(learner, clock), clock.block_start
         num_steps = xp.where(now < _SINGLE_STEPS_UNTIL, 1, _OPENING_STEPS)
@@ -110,7 +102,12 @@ class AutoHMCMove:
         probes: Probes,
     ) -> tuple[Learner, FlatState]:
         options = Options(self.reparameterize, self.may_end_early)
-        return _learning.learn(learner, states, record, clock, probes, options)
+        learned, states = _learning.learn(
+            learner, states, record, clock, probes, options
+        )
+        if self.earlier is not None and is_time_to_adopt(learner, learned, clock):
+            return adopt(self.earlier, learned, states, clock, self.reparameterize)
+        return learned, states
 
     def learn_in_trace(
         self,
@@ -161,8 +158,13 @@ class AutoHMCMove:
     def is_finished(self, learner: Learner) -> bool:
         return bool(learner.shared.is_finished)
 
+    def cheapest(self, learner: Learner) -> Learner:
+        ones = np.ones_like(learner.tuning.num_integration_steps)
+        tuning = learner.tuning._replace(num_integration_steps=ones)
+        return learner._replace(tuning=tuning)
+
     def parameters(self, learner: Learner) -> dict[str, Any]:
-        xp, tuning = namespace(learner), learner.tuning
+        tuning = learner.tuning
         geometry = learner.shared.geometry
         size = len(geometry.scale)
         if len(geometry.values) == size:
@@ -179,12 +181,9 @@ class AutoHMCMove:
             "long_probability": tuning.long_probability,
             "frequency": tuning.frequency,
         }
-        if size <= _MAX_SIZE_WITH_LOCAL_SCALES:
-            shape = 1, size, _local_scales.NUM_COLUMNS
-            parameters["local_scales"] = xp.zeros(shape, geometry.scale.dtype)
         if tuning.reparameterization is not None:
             parameters["reparameterization"] = tuning.reparameterization
-        return parameters
+        return parameters | (tuning.followers or {})
 
     def notes(self, learner: Learner) -> list[str]:
         return _restarts.notes(learner.restarts)
@@ -216,8 +215,8 @@ def autohmc_adaptation(
 
     The metric comes back as a dense matrix up to 100 dimensions, and otherwise as a
     `LowRankInverseMassMatrix`; beyond 5000, as a vector if no correlation was found and
-    the call is not traced. Up to 1000 dimensions, the parameters include `local_scales`,
-    which is all zeros. Between blocks of transitions, the program calls NumPy on the host.
+    the call is not traced. Between blocks of transitions, the program calls NumPy on
+    the host.
 
     Parameters
     ----------

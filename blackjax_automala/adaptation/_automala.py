@@ -27,6 +27,7 @@ from ._estimators import (
     fisher_variances,
     or_previous,
 )
+from ._move import Move
 from ._schedule import Clock
 from ._warmup import for_chains, informs_step_size, is_in_block
 
@@ -59,7 +60,7 @@ class _Learner(NamedTuple):
 
 
 @dataclass(frozen=True)
-class AutoMALAMove:
+class AutoMALAMove(Move):
     kernel: AutoMALAKernel
     is_diagonal: bool = True
     estimator: str = "draws"
@@ -76,10 +77,6 @@ class AutoMALAMove:
     @property
     def max_opening_rounds(self) -> int:
         return _MAX_OPENING_ROUNDS if self.schedule == "robust" else 0
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return {}
 
     def longest_block(self, size: int) -> int:
         return max(16, min(256, _VALUES_PER_BLOCK // size))
@@ -98,9 +95,6 @@ class AutoMALAMove:
         tuning = Tuning(step_sizes, self._factorise(metric), zeros + 1, *[zeros] * 3)
         moments = _Moments(zeros, xp.zeros_like(positions), xp.zeros_like(metric))
         return _Learner(tuning, metric, _Sums(moments, moments, zeros, zeros))
-
-    def adopt_earlier(self, learner: Any, states: FlatState) -> tuple[Any, FlatState]:
-        return learner, states
 
     def phase(self, learner: _Learner, clock: Clock) -> Phase:
         xp = namespace(clock)
@@ -129,26 +123,9 @@ class AutoMALAMove:
 
         return jax.lax.cond(is_due, retune, lambda same: same, learner), states
 
-    def learn_in_trace(
-        self,
-        learner: _Learner,
-        states: FlatState,
-        record: Record,
-        clock: Clock,
-        model: Any,
-        variables: Any,
-    ) -> tuple[_Learner, FlatState, Any]:
-        return *self.learn(learner, states, record, clock), 0
-
-    def is_finished(self, learner: _Learner) -> bool:
-        return False
-
     def parameters(self, learner: _Learner) -> dict[str, Any]:
         step_size = learner.tuning.step_size
         return {"step_size": step_size, "inverse_mass_matrix": learner.metric}
-
-    def notes(self, learner: _Learner) -> list[str]:
-        return []
 
     def _retune(self, learner: _Learner, clock: Clock) -> _Learner:
         xp, sums = namespace(learner), learner.sums

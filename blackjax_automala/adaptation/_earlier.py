@@ -9,11 +9,15 @@ from ..mcmc._reparameterized import to_chain
 from ..transforms import _sequence
 from . import _length, _metric
 from ._history import Draws, pulled
-from ._learned import Learner, to_tuning
+from ._learned import NEVER, Learner, to_tuning
 from ._learning import WARM_START_CHECK
 from ._log_cost import log_steps
 from ._metric import Geometry
 from ._opening import Assessment
+from ._schedule import Clock
+
+# Chains that arrive later than this step show that the posterior is a different one.
+_LAST_ADOPTION = 126
 
 
 class EarlierTuning(NamedTuple):
@@ -21,14 +25,21 @@ class EarlierTuning(NamedTuple):
     draws: Draws  # the last of that run
 
 
+def is_time_to_adopt(before: Learner, after: Learner, clock: Clock) -> bool:
+    """The chains first find the typical set as in a cold run, and so find its modes."""
+    has_arrived = NEVER in before.arrivals and NEVER not in after.arrivals
+    return has_arrived and clock.block_end <= _LAST_ADOPTION
+
+
 def adopt(
-    earlier: EarlierTuning, learner: Learner, states: FlatState, reparameterize: bool
+    earlier: EarlierTuning,
+    learner: Learner,
+    states: FlatState,
+    clock: Clock,
+    reparameterize: bool,
 ) -> tuple[Learner, FlatState]:
-    parameters, (_, size), dtype = (
-        earlier.parameters,
-        states.position.shape,
-        states.position.dtype,
-    )
+    parameters, now = earlier.parameters, int(clock.block_end)
+    size, dtype = states.position.shape[1], states.position.dtype
     array = parameters.get("reparameterization")
     if array is not None and (array.ndim != 1 or not reparameterize):
         return learner, states  # the rest of that tuning is for the map
@@ -36,7 +47,9 @@ def adopt(
     geometry = _geometry(parameters["inverse_mass_matrix"], learner.shared.geometry)
     step_size = float(parameters["step_size"])
     duration = step_size * parameters["num_integration_steps"]
-    extent, stretch = _length.factors(step_size, duration, parameters["frequency"] > 0)
+    extent, stretch = _length.factors(
+        step_size, duration, parameters.get("frequency", 0) > 0
+    )
     with np.errstate(all="ignore"):
         expected = log_steps(_metric.misfit_of(geometry, pulled(change, earlier.draws)))
     shared = learner.shared._replace(
@@ -44,17 +57,18 @@ def adopt(
         step_size=step_size,
         extent=extent,
         stretch=stretch,
-        next_fit=2 * WARM_START_CHECK,
+        last_change=now,
+        next_fit=now + 2 * WARM_START_CHECK,
         expected_score=expected,
     )
     array = None if array is None else array.astype(dtype)[None]
     learner = learner._replace(
         tuning=learner.tuning._replace(reparameterization=array),
-        arrivals=np.zeros_like(learner.arrivals),
+        arrivals=np.full_like(learner.arrivals, now),
         shared=shared,
     )
     tuning = to_tuning(learner, Assessment(*np.zeros((5, 1))), _length.MAX_MEAN_STEPS)
-    return learner._replace(tuning=tuning), to_chain(change, states)
+    return learner._replace(tuning=tuning), to_chain(change, states.as_given)
 
 
 def _geometry(metric: Any, blank: Geometry) -> Geometry:

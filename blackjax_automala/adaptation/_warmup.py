@@ -4,19 +4,16 @@ Every array has a leading axis over chains. In a `Tuning`, that axis has length 
 all the chains share.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 
 from .._arrays import namespace
 from ..mcmc._info import RejectionReason
-from ..mcmc._kernel import Kernel
-from ..mcmc._position import FlatModel, FlatState
+from ..mcmc._position import FlatState
 from ..mcmc._step import Phase, Record, Statistics
-from ._probes import Probes, Variables
+from ._move import Learner, Move
 from ._schedule import MAX_ROUNDS, Clock
-
-Learner = Any  # a move's own record; its field `tuning` is the Tuning in force
 
 
 class WarmupInfo(NamedTuple):
@@ -48,65 +45,6 @@ class WarmupInfo(NamedTuple):
     num_gradient_evals: Any
     num_exhausted_searches: Any
     history: Any = None
-
-
-class Move(Protocol):
-    """How one sampler learns. Hashable, so that compiled programs are reused."""
-
-    @property
-    def kernel(self) -> Kernel: ...
-
-    @property
-    def default_num_steps(self) -> int: ...
-
-    @property
-    def max_opening_rounds(self) -> int: ...
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The options by which a checkpoint tells this move from another."""
-
-    def longest_block(self, size: int) -> int: ...
-
-    def start(self, states: FlatState, step_size: Any, metric: Any) -> Learner: ...
-
-    def adopt_earlier(
-        self, learner: Learner, states: FlatState
-    ) -> tuple[Learner, FlatState]:
-        """Take over the tuning of an earlier run, if the move was given one."""
-
-    def phase(self, learner: Learner, clock: Clock) -> Phase: ...
-
-    def learn(
-        self,
-        learner: Learner,
-        states: FlatState,
-        record: Record,
-        clock: Clock,
-        probes: Probes,
-    ) -> tuple[Learner, FlatState]:
-        """Learn from one block, and give the states from which the next starts."""
-
-    def learn_in_trace(
-        self,
-        learner: Learner,
-        states: FlatState,
-        record: Record,
-        clock: Clock,
-        model: FlatModel,
-        variables: Variables,
-    ) -> tuple[Learner, FlatState, Any]:
-        """`learn` for JAX arrays, which also counts its probes.
-
-        `record` may have more rows than the block.
-        """
-
-    def is_finished(self, learner: Learner) -> bool:
-        """Tell whether more warm-up would gain little."""
-
-    def parameters(self, learner: Learner) -> dict[str, Any]: ...
-
-    def notes(self, learner: Learner) -> list[str]: ...
 
 
 class Counts(NamedTuple):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -21,6 +22,7 @@ from ._arguments import (
     refuse_integrator,
 )
 from ._criteria import KINDS, build_criterion
+from ._followers import FOLLOWERS, followers_in
 from ._info import AutoMALAInfo, RejectionReason
 from ._kernel import Noise, Tuning
 from ._metric import (
@@ -55,7 +57,7 @@ class AutoHMCKernel:
         check_count("max_doublings", self.max_doublings)
 
     def draw(self, rng_key: Array, size: int, dtype: DTypeLike) -> Noise:
-        return _kernel.draw_noise(rng_key, size, dtype)
+        return _kernel.draw_noise(rng_key, size, dtype)._replace(rng_key=rng_key)
 
     def interpret(self, noise: Noise) -> Noise:
         return noise
@@ -71,8 +73,8 @@ class AutoHMCKernel:
         eta = 1 - uses_identity(noise, tuning).astype(jitter.dtype)
         step_size = tuning.step_size * 2 ** (jitter - 0.5)
         mean_steps = jnp.asarray(tuning.num_integration_steps)
-        stretch = jnp.where(1 - choice < tuning.long_probability, _LONG_FACTOR, 1)
-        num_steps = jnp.maximum(1, jnp.round(stretch * mean_steps * (0.5 + length)))
+        multiplier = jnp.where(1 - choice < tuning.long_probability, _LONG_FACTOR, 1)
+        num_steps = jnp.maximum(1, jnp.round(multiplier * mean_steps * (0.5 + length)))
 
         # Where steps are all but exact, a small error is no sign of a small step.
         frequency = eta * tuning.frequency
@@ -145,6 +147,7 @@ def build_kernel(
         local_scales: ArrayLike | None = None,
         frequency: ArrayLike = 0.0,
         reparameterization: ArrayLike | None = None,
+        **followers: PyTree,
     ) -> tuple[AutoMALAState, AutoMALAInfo]:
         tuning = _checked_tuning(
             step_size,
@@ -156,6 +159,9 @@ def build_kernel(
             frequency,
             reparameterization,
         )
+        if unknown := followers.keys() - FOLLOWERS.keys():
+            raise TypeError(f"autohmc's kernel takes no argument {min(unknown)!r}.")
+        tuning = tuning._replace(followers=followers_in(followers))
         _check_rows("local_scales", local_scales, state.position)
         return _step.step(options, rng_key, state, logdensity_fn, tuning, _step.Phase())
 
@@ -229,13 +235,13 @@ def as_top_level_api(
         frequency,
         reparameterization,
     )
-    arguments: tuple = (*tuning[:5], local_scales, *tuning[5:])
+    arguments: tuple = (*tuning[:5], local_scales, *tuning[5:7])
     if is_deferred:
         arguments = step_size, inverse_mass_matrix, *tuning[2:5], local_scales
         arguments += frequency, reparameterization
-    return build_sampling_algorithm(
-        build_kernel(**options), init, logdensity_fn, kernel_args=arguments
-    )
+    followers = {name: options.pop(name) for name in FOLLOWERS if name in options}
+    kernel = partial(build_kernel(**options), **followers)
+    return build_sampling_algorithm(kernel, init, logdensity_fn, kernel_args=arguments)
 
 
 @standard_promotion()

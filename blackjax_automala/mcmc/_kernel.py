@@ -1,17 +1,21 @@
-"""What sets one sampler apart from the other: its random numbers and its plan."""
+"""What sets one kernel apart from the other: its random numbers and its plan."""
 
 import math
+from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from .._arrays import cast_floats, is_concrete
 from ..transforms import _sequence
-from . import _random
+from . import _local_scales, _random
+from ._followers import followers_in
 from ._info import RejectionReason
-from ._metric import Factor, fit_to_position
+from ._metric import Factor, factorise, fit_to_position
 from ._position import FlatState
 from ._trajectory import PhasePoint
 from ._transition import Checks, Plan
@@ -27,6 +31,7 @@ class Tuning(NamedTuple):
     long_probability: Any = 0.0
     frequency: Any = 0.0
     reparameterization: Any = None  # an array, and after `fit_tuning` its parts
+    followers: Any = None  # their parameters, by name
 
 
 class Noise(NamedTuple):
@@ -36,11 +41,12 @@ class Noise(NamedTuple):
     log_a: Array
     log_b: Array
     log_uniform: Array
-    extra: Array  # three numbers whose meaning is the sampler's own
+    extra: Array  # three numbers whose meaning is the kernel's own
+    rng_key: Any = None  # for any followers
 
 
 class Kernel(Protocol):
-    """A sampler's static options. Hashable, so that compiled programs are reused."""
+    """A kernel's static options. Hashable, so that compiled programs are reused."""
 
     @property
     def max_doublings(self) -> int: ...
@@ -120,4 +126,23 @@ def fit_tuning(tuning: Tuning, position: Array) -> Tuning:
         jnp.asarray(tuning.long_probability, dtype),
         jnp.asarray(tuning.frequency, dtype),
         cast_floats(change, dtype),
+        cast_floats(jax.tree.map(jnp.asarray, tuning.followers), dtype),
     )
+
+
+def stack_tuning(parameters: dict[str, Any], dtype: np.dtype) -> Tuning:
+    """From a result's parameters, with their chain axes, to a tuning on the host."""
+    metrics, tables = parameters["inverse_mass_matrix"], parameters.get("local_scales")
+    count = len(jax.tree.leaves(metrics)[0])
+    each = [factorise(jax.tree.map(itemgetter(i), metrics)) for i in range(count)]
+    factor = jax.tree.map(lambda *rows: np.stack(rows), *each)
+    if tables is not None and tables.any():
+        factor = factor._replace(local=jax.vmap(_local_scales.from_table)(tables)[0])
+    tuning = Tuning(parameters["step_size"], factor, followers=followers_in(parameters))
+    named = {name: parameters[name] for name in Tuning._fields if name in parameters}
+
+    def on_host(leaf: Any) -> np.ndarray:
+        rows = np.atleast_1d(np.asarray(leaf))
+        return rows.astype(dtype) if rows.dtype.kind == "f" else rows
+
+    return jax.tree.map(on_host, tuning._replace(**named))

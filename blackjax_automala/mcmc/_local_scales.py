@@ -39,6 +39,11 @@ def evaluate(scales: LocalScales, position: Array) -> Array:
     return jnp.exp(jnp.clip(logs, scales.low, scales.high))
 
 
+def over_step(scales: LocalScales, position: Array, drift: Array) -> Array:
+    """The mean of the scales at both ends of a step. Parents move by the plain drift."""
+    return (evaluate(scales, position + drift) + evaluate(scales, position)) / 2
+
+
 def weaken(scales: LocalScales, eta: Array) -> LocalScales:
     """Narrow the bounds, so that `eta = 0` makes every scale 1."""
     return scales._replace(low=eta * scales.low, high=eta * scales.high)

@@ -11,7 +11,8 @@ from jax import Array
 from .._arrays import LogDensityFn, select, standard_promotion
 from ..transforms import _sequence
 from . import _transition
-from ._criteria import ASYMMETRIC, NO_SEARCH, REFINEMENT_LIMITS, build_criterion
+from ._criteria import ASYMMETRIC, REFINEMENT_LIMITS, build_criterion
+from ._followers import follow
 from ._info import AutoMALAInfo, RejectionReason
 from ._kernel import Kernel, Noise, Tuning, fit_tuning
 from ._position import (
@@ -23,7 +24,7 @@ from ._position import (
     usable_gradient,
 )
 from ._reparameterized import reparameterize, to_chain
-from ._trajectory import Trajectory, phase_point
+from ._trajectory import Trajectory
 from ._transition import Checks, Plan, Progress
 
 # A model's own arithmetic can magnify float64's rounding by many orders.
@@ -37,7 +38,6 @@ class Phase(NamedTuple):
     num_unadjusted: Any = np.int32(0)  # first transitions that skip both tests
     full_reverse_search: Any = np.False_
     max_num_steps: Any = np.int32(REFINEMENT_LIMITS[1])
-    is_probe: Any = np.False_  # only evaluate the density, at the row of momentum
 
     @property
     def may_open(self) -> bool:
@@ -126,30 +126,14 @@ def plan_step(
     if not phase.may_open:
         return kernel.plan(noise, state, tuning, checks)
     plan = kernel.plan(kernel.for_opening(noise, is_opening), state, tuning, checks)
-    plan = _as_probe(plan, phase)
     criterion = plan.criterion
     if not plan.is_single_step:
         one_sided = build_criterion(ASYMMETRIC, noise.log_a, noise.log_b)
         criterion = select(is_opening, one_sided, criterion)
         num_steps = jnp.where(is_opening, phase.opening_steps, plan.num_steps)
         plan = plan._replace(num_steps=num_steps)
-    kind = jnp.where(phase.is_probe, NO_SEARCH, criterion.kind)
     return plan._replace(
-        criterion=criterion._replace(kind=kind, max_num_steps=phase.max_num_steps)
-    )
-
-
-def _as_probe(plan: Plan, phase: Phase) -> Plan:
-    """A step with no momentum and no force stays in place, and evaluates the density."""
-    given, zeros = plan.start, jnp.zeros_like(plan.start.momentum)
-    blank = given.state._replace(
-        position=given.momentum,
-        logdensity=jnp.zeros_like(given.state.logdensity),
-        gradient=zeros,
-    )
-    return plan._replace(
-        start=select(phase.is_probe, phase_point(blank, zeros), given),
-        fault=jnp.where(phase.is_probe, RejectionReason.NONE.value, plan.fault),
+        criterion=criterion._replace(max_num_steps=phase.max_num_steps)
     )
 
 
@@ -184,9 +168,6 @@ def opening_errors(plan: Plan, phase: Phase) -> Callable[[Trajectory], Trajector
         error = jnp.where(
             (phase.opening_steps > 0) & (gain > explained), jnp.inf, error
         )
-        # A probe reports any finite density, however large its gradient.
-        is_probed = phase.is_probe & jnp.isfinite(trial.tip.state.logdensity)
-        error = jnp.where(is_probed, 0, error)
         return trial._replace(errors=trial.errors._replace(last=error))
 
     return amend
@@ -205,26 +186,31 @@ def take_step(
     progress = _transition.search(
         model, plan, kernel.max_doublings, opening_errors(plan, phase)
     )
-    state, info = _transition.finish(plan, progress, kernel.max_doublings)
-    return state, info, to_record(state, info, progress, noise, tuning)
+    return finish_step(kernel, model, noise, plan, progress, tuning)
 
 
-def to_record(
-    state: FlatState,
-    info: AutoMALAInfo,
-    progress: Progress,
+def finish_step(
+    kernel: Kernel,
+    model: FlatModel,
     noise: Noise,
+    plan: Plan,
+    progress: Progress,
     tuning: Tuning,
-) -> Record:
-    state = state.as_given
+) -> tuple[FlatState, AutoMALAInfo, Record]:
+    """Accept or reject, take the steps of any followers, and record the outcome."""
+    state, info = _transition.finish(plan, progress, kernel.max_doublings)
+    if tuning.followers:
+        state, count = follow(noise.rng_key, model, state, tuning.followers)
+        info = info._replace(num_gradient_evals=info.num_gradient_evals + count)
+    given = state.as_given
     values = info._asdict() | {
-        "logdensity": state.logdensity,
+        "logdensity": given.logdensity,
         "energy_range": progress.errors.range,
         "used_identity": noise.extra[0] <= tuning.identity_probability,
     }
-    dtype = jnp.result_type(state.position, state.logdensity)
+    dtype = jnp.result_type(given.position, given.logdensity)
     table = jnp.stack([values[name].astype(dtype) for name in Statistics._fields])
-    return Record(state.position, state.gradient, table)
+    return state, info, Record(given.position, given.gradient, table)
 
 
 def empty_record(state: FlatState, length: int) -> Record:

@@ -27,7 +27,6 @@ class Trajectory(NamedTuple):
 
     tip: PhasePoint
     force: Array
-    local_scale: Array | None
     half_kick: Array
     drift: Array
     first_logdensity: Array
@@ -50,11 +49,9 @@ def no_errors(point: PhasePoint) -> EnergyErrors:
 def begin(
     origin: PhasePoint, factor: Factor, step_size: Array, frequency: Array | None = None
 ) -> Trajectory:
-    local_scale = _local_scale(factor, origin.state.position)
     return Trajectory(
         origin,
-        _force(factor, local_scale, origin.state),
-        local_scale,
+        _force(factor, origin.state),
         *_times(step_size, frequency),
         origin.state.logdensity,
         origin.kinetic_energy,
@@ -67,13 +64,11 @@ def leapfrog(model: FlatModel, factor: Factor, path: Trajectory) -> Trajectory:
     """Extend by one step, at the price of one gradient."""
     momentum = path.tip.momentum + path.half_kick * path.force
     drift = path.drift * velocity(factor, momentum)
-    # Parents move by the plain drift, so the scales at the step's end are known now.
-    local_scale = _local_scale(factor, path.tip.state.position + drift)
-    if local_scale is not None and path.local_scale is not None:
-        drift *= (local_scale + path.local_scale) / 2
+    if factor.local is not None:
+        drift *= _local_scales.over_step(factor.local, path.tip.state.position, drift)
     position = path.tip.state.position + drift
     state = model.evaluate(position)
-    new_force = _force(factor, local_scale, state)
+    new_force = _force(factor, state)
     momentum += path.half_kick * new_force
 
     # A non-finite position shows as a non-finite energy.
@@ -86,7 +81,6 @@ def leapfrog(model: FlatModel, factor: Factor, path: Trajectory) -> Trajectory:
     return path._replace(
         tip=PhasePoint(state, momentum, kinetic_energy),
         force=new_force,
-        local_scale=local_scale,
         errors=EnergyErrors(
             error,
             jnp.minimum(path.errors.lowest, error),
@@ -110,15 +104,11 @@ def _times(step_size: Array, frequency: Array | None) -> tuple[Array, Array]:
     return half_kick, 2 * half_kick / (1 + tangent**2)
 
 
-def _local_scale(factor: Factor, position: Array) -> Array | None:
-    return (
-        None if factor.local is None else _local_scales.evaluate(factor.local, position)
-    )
-
-
-def _force(factor: Factor, local_scale: Array | None, state: FlatState) -> Array:
+def _force(factor: Factor, state: FlatState) -> Array:
     gradient = usable_gradient(state.gradient)
-    return force(factor, gradient if local_scale is None else local_scale * gradient)
+    if factor.local is not None:
+        gradient *= _local_scales.evaluate(factor.local, state.position)
+    return force(factor, gradient)
 
 
 def _kinetic_energy(momentum: Array, is_finite: Array) -> Array:

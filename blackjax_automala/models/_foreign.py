@@ -43,6 +43,14 @@ def address_of(function: Any) -> int:
     return int(ctypes.cast(function, ctypes.c_void_p).value or 0)
 
 
+def is_address(array: np.ndarray) -> bool:
+    """Whether an array that a trace has read is the address of a gradient's handle."""
+    if array.dtype != np.uint32 or array.shape != (2,):
+        return False
+    address = int(np.ascontiguousarray(array).view(np.uint64)[0])
+    return any(handle.ctypes.data == address for handle in _HANDLES)
+
+
 def is_native() -> bool:
     """Whether XLA calls foreign gradients without Python."""
     return _xla_handler.register() is None

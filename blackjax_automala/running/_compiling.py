@@ -1,8 +1,9 @@
 """Turn a function into a program that any thread may call, and reuse what is compiled."""
 
+import uuid
 from collections.abc import Callable, Hashable
 from dataclasses import fields, is_dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -20,13 +21,9 @@ def compile_program(function: Callable, static: tuple, *arguments: PyTree) -> Ca
 
     The program may return before its results are ready; `fetch` waits for them.
     """
-    leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple(map(_abstract, leaves))
     is_x64 = jax.config.read("jax_enable_x64")
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    with standard_promotion(), jax.disable_jit(False):
-        settings = tuple(map(str, jax.config.values.values()))
-        compiled = _compiled(function, static, structure, shapes, settings)
+    compiled = compile_for(default_device(), function, static, *arguments)
 
     def call(*arguments: PyTree) -> PyTree:
         with jax.enable_x64(is_x64), jax.default_device(device):
@@ -35,26 +32,87 @@ def compile_program(function: Callable, static: tuple, *arguments: PyTree) -> Ca
     return call
 
 
+def compile_for(
+    device: Any, function: Callable, static: tuple, *arguments: PyTree
+) -> Callable:
+    """The bare program, which takes the leaves of the arguments."""
+    leaves, structure = jax.tree.flatten(arguments)
+    with standard_promotion(), jax.disable_jit(False), jax.default_device(device):
+        named = jax.config.values.items()
+        settings = tuple(sorted((name, str(value)) for name, value in named))
+        shapes = tuple(map(_abstract, leaves))
+        return _compiled(function, static, structure, shapes, settings, device).call
+
+
+def default_device() -> Any:
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (
+        device if hasattr(device, "platform") else jax.local_devices(backend=device)[0]
+    )
+
+
 def fetch(tree: PyTree) -> PyTree:
     return jax.tree.map(np.asarray, tree)
 
 
+class _Program:
+    """A program from the disk is trusted only once it has run."""
+
+    def __init__(self, entry: _cache.Entry | None, compile_anew: Callable) -> None:
+        self._entry, self._compile_anew = entry, compile_anew
+        self._compiled = entry and entry.load()
+        self._is_trusted = self._compiled is None
+        if self._compiled is None:
+            self._compile()
+
+    def call(self, *leaves: Any) -> PyTree:
+        if self._is_trusted:
+            return self._compiled(*leaves)  # type: ignore[misc]
+        try:
+            results = jax.block_until_ready(self._compiled(*leaves))  # type: ignore[misc]
+        except jax.errors.JaxRuntimeError:
+            self._compile()
+            results = self._compiled(*leaves)  # type: ignore[misc]
+        self._is_trusted = True
+        return results
+
+    def _compile(self) -> None:
+        if self._entry is not None:
+            self._entry.drop()
+        self._compiled = self._compile_anew()
+        if self._entry is not None:
+            self._entry.store(self._compiled)
+
+
 @lru_cache(maxsize=_MAX_PROGRAMS_IN_MEMORY)
 def _compiled(
-    function: Callable, static: tuple, structure: Any, shapes: tuple, settings: Hashable
-) -> Any:
+    function: Callable,
+    static: tuple,
+    structure: Any,
+    shapes: tuple,
+    settings: Hashable,
+    device: Any,
+) -> _Program:
     def flat(*leaves: Any) -> PyTree:
-        return partial(function, *static)(*jax.tree.unflatten(structure, leaves))
+        return function(*static, *jax.tree.unflatten(structure, leaves))
 
     flat.__name__ = function.__name__
+    is_x64 = jax.config.read("jax_enable_x64")
     try:
-        description = repr((function.__qualname__, _lasting(static), structure, shapes))
+        described = function.__qualname__, _lasting(static), structure, shapes, settings
+        entry = _cache.find(repr(described), device)
     except _OnlyInThisProcess:
-        return jax.jit(flat).lower(*shapes).compile()
-    if (compiled := _cache.load(description)) is None:
-        compiled = jax.jit(flat).lower(*shapes).compile()
-        _cache.store(description, compiled)
-    return compiled
+        entry = None
+    if entry is not None and jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        # A program that JAX takes from its own cache is serialised without its code. A
+        # new name keeps it from being found there.
+        flat.__name__ += f"_{uuid.uuid4().hex}"
+
+    def compile_anew() -> Any:
+        with jax.enable_x64(is_x64), jax.default_device(device), standard_promotion():
+            return jax.jit(flat).lower(*shapes).compile()
+
+    return _Program(entry, compile_anew)
 
 
 def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:

@@ -1,4 +1,4 @@
-"""From a run that has ended to its checked result."""
+"""From a run that has ended to its result. Nothing that fails here costs the draws."""
 
 import warnings
 from functools import partial
@@ -7,135 +7,105 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._finding import Finding, Kind
 from ..adaptation._learning import WARM_START_CHECK
 from ..mcmc._info import SamplingWarning
-from ..results._checks import Sampled, check_run
 from ..results._export import Context
 from ..results._learned import describe_change
 from ..results._result import Recent, SampleResult
-from ..transforms._sequence import Change, unpack
-from ._output import Outcome
+from ._output import Arrays, Outcome, Output, Report, report_of
 from ._run import Run
-from ._target import Target
+from ._store import columns_of
+
+# A larger array that the chains share is a read-only view, and not a copy for each.
+_MAX_COPIED_BYTES = 2**24
 
 
-def conclude(run: Run) -> Any:
-    count = min(run.snapshot.num_draws, run.num_samples)
-    result = run.method.finish(
-        _fields(run, count), run.snapshot.tuning, run.store.extras(count)
-    )
+class _MapNotes(Output):
+    name = "description of the learned map"
+
+    def finish(self, outcome: Outcome, columns: Arrays) -> Report:
+        notes = describe_change(outcome.bijectors, outcome.target.naming)
+        return Report(notes=tuple(notes))
+
+
+def conclude(run: Run, result_class: type = SampleResult) -> Any:
+    outcome, columns = run.outcome(), run.kept_columns()
+    fields = _fields(run, outcome) | {"_continue": partial(_extend, run, result_class)}
+    for output in (_MapNotes(), *run.outputs):
+        own = columns_of(output.name, columns)
+        try:
+            is_checks = output is run.checks
+            report = run.check() if is_checks else report_of(output, outcome, own)
+        except KeyboardInterrupt:
+            cause = f"Interrupted during the {output.name}, which the result lacks."
+            report = Report(output.defaults, (Finding(Kind.INTERRUPTED, cause),))
+        fields |= report.fields
+        fields["warnings"] += report.warnings
+        fields["notes"] += report.notes
+    result = result_class(**fields)
     for text in result.warnings:
         warnings.warn(text, SamplingWarning, stacklevel=3)
     return result
 
 
-def _extend(earlier: Run, num_samples: int) -> SampleResult:
-    with earlier.request.jax_settings(), jax.enable_x64(earlier.is_x64):
+def _extend(earlier: Run, result_class: type, num_samples: int) -> SampleResult:
+    with earlier.request.scope(), jax.enable_x64(earlier.is_x64):
         run = earlier.extended(num_samples)
-        run.complete()
-        return conclude(run)
+        with run.session():
+            run.start()
+            run.warm_up()
+            run.draw()
+        return conclude(run, result_class)
 
 
-def _fields(run: Run, count: int) -> dict[str, Any]:
-    snapshot, tuned, request = run.snapshot, run.snapshot.tuned, run.request
+def _fields(run: Run, outcome: Outcome) -> dict[str, Any]:
+    snapshot, tuned, target = run.snapshot, run.snapshot.tuned, run.target
     assert tuned is not None
-    model, naming = run.problem.model, run.problem.naming
-    adapter, statistics = model._adapter, run.store.statistics(count)
+    model, adapter, statistics = target.model, target.model._adapter, outcome.statistics
     n_steps = statistics["num_gradient_evals"].astype(np.int64)
-    # A checkpoint may hold more draws than were asked for.
-    idle = snapshot.num_idle.sum() * count / snapshot.num_draws
+    idle = snapshot.num_idle.sum() * n_steps.shape[1] / snapshot.num_draws
     num_rounds = np.count_nonzero(tuned.info.num_steps[0])
-    change: Change = ()
-    if (array := tuned.parameters.get("reparameterization")) is not None:
-        change = unpack(array[0].astype(float), naming.layout.size)
-    try:
-        problems = _problems(run, count, change)
-    except KeyboardInterrupt:
-        problems = ("Interrupted during the checks, so the draws are unchecked.",)
-    last = snapshot.recent.last(WARM_START_CHECK, snapshot.num_draws * request.thinning)
-    positions, gradients = map(naming.layout.split, last)
-    recent = Recent(positions, gradients, adapter.parameter_shapes())
-    fields = {
-        "draws": run.store.draws(count),
+    last = snapshot.recent.last(WARM_START_CHECK, snapshot.num_draws * run.thinning)
+    recent = Recent(*map(target.layout.split, last), adapter.parameter_shapes())
+    notes = [*adapter.notes, *target.starts.notes, *tuned.notes]
+    if snapshot.growth > 1:
+        notes.append(
+            f"The first draws failed the checks, so the chains went on with a thinning of "
+            f"{run.thinning}."
+        )
+    return {
+        "draws": outcome.draws,
         "sample_stats": {
             "lp": statistics["logdensity"],
             "energy": statistics["energy"],
             "step_size": statistics["step_size"],
-            "acceptance_rate": statistics["acceptance_rate"] / request.thinning,
+            "acceptance_rate": statistics["acceptance_rate"] / run.thinning,
             "n_steps": n_steps,
             "diverging": statistics["num_exhausted"] > 0,
         },
         "parameters": jax.tree.map(
-            lambda rows: _for_each_chain(rows, request.num_chains), tuned.parameters
+            partial(_for_each_chain, len(n_steps)), tuned.parameters
         ),
         "warmup_info": jax.tree.map(lambda rows: rows[:, :num_rounds], tuned.info),
-        "warnings": (*run.problems, *adapter.warnings, *problems),
+        "warnings": (*run.findings, *adapter.warnings),
         "useful_gradient_share": float(1 - idle / max(1, idle + n_steps.sum())),
-        "notes": (
-            *adapter.notes,
-            *tuned.notes.tolist(),
-            *describe_change(change, naming),
-        ),
-        "_continue": partial(_extend, run),
+        "notes": tuple(notes),
         "_context": Context(
-            request.algorithm,
-            naming.is_one_based,
+            run.request.algorithm,
+            target.naming.is_one_based,
             model.coords,
             model.dims,
-            *run.model_data,
-            adapter.log_likelihood_fn(run.model_data),
+            *target.model_data,
+            adapter.log_likelihood_fn(target.model_data),
             adapter.runs_outside_jax,
         ),
-        "_thinning": int(request.thinning),
+        "_thinning": run.thinning,
         "_seconds": tuple(run.seconds.values()),
         "_recent": recent if last[0].size else None,
     }
-    latest = run.method.latest(snapshot.states, snapshot.tuning)
-    outcome = Outcome(
-        Target(model, run.evaluate),
-        fields["draws"],
-        statistics,
-        change,
-        snapshot.tuning,
-        latest,
-        snapshot.recent,
-        tuned.lacks_gradient,
-    )
-    for output, columns in run.store.outputs.items():
-        report = output.finish(outcome, {n: x[:, :count] for n, x in columns.items()})
-        fields |= report.fields
-        fields["warnings"] += report.warnings
-        fields["notes"] += report.notes
-    return fields
 
 
-def _problems(run: Run, count: int, change: Change) -> tuple[str, ...]:
-    snapshot, naming, draws = run.snapshot, run.problem.naming, run.store.draws(count)
-    assert snapshot.tuned is not None
-    is_partial = run.request.var_names is not None
-    latest = run.method.latest(snapshot.states, snapshot.tuning)
-    sampled = Sampled(
-        snapshot.recent,
-        latest,
-        run.evaluate,
-        run.narrowest,
-        run.problem.variables,
-        change,
-        snapshot.tuned.lacks_gradient,
-    )
-    statistics = run.store.statistics(count)
-    is_tempered = bool(run.method.extras)
-    return check_run(
-        draws,
-        statistics,
-        naming,
-        sampled,
-        is_partial=is_partial,
-        is_tempered=is_tempered,
-    ).findings
-
-
-def _for_each_chain(rows: np.ndarray, num_chains: int) -> np.ndarray:
-    """A large array that the chains share is a read-only view, and not a copy for each."""
+def _for_each_chain(num_chains: int, rows: np.ndarray) -> np.ndarray:
     whole = np.broadcast_to(rows, (num_chains, *rows.shape[1:]))
-    return whole.copy() if whole.nbytes < 2**24 else whole
+    return whole.copy() if whole.nbytes < _MAX_COPIED_BYTES else whole

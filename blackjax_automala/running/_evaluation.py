@@ -20,12 +20,14 @@ RowsFn = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Evaluator:
-    """`through_chains`, if given, serves in place of a program of its own."""
+    """`compiled`, if given, serves in place of a program of its own."""
 
     def __init__(
-        self, density: Density, data: list, through_chains: RowsFn | None = None
+        self, density: Density, data: list, compiled: RowsFn | None = None
     ) -> None:
-        self._density, self._data, self._through_chains = density, data, through_chains
+        self._density = density
+        self._data = data
+        self._compiled = compiled
         self._length = int(
             np.clip(_VALUES_PER_CALL // density.layout.size, 4, _MAX_ROWS)
         )
@@ -33,18 +35,12 @@ class Evaluator:
     def __call__(self, positions: np.ndarray) -> FlatState:
         """A log density that is not finite comes back as minus infinity."""
         positions = positions.astype(self._density.layout.dtype)
-        values, gradients = (self._through_chains or self._by_own_program)(positions)
+        values, gradients = (self._compiled or self._by_own_program)(positions)
         is_finite = np.isfinite(values) & np.isfinite(positions).all(axis=1)
         values = np.where(is_finite, values, -np.inf).astype(
             self._density.logdensity_dtype
         )
         return FlatState(positions, values, np.where(is_finite[:, None], gradients, 0))
-
-    def in_float64(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        states = self(positions)
-        return states.logdensity.astype(float), states.gradient.astype(
-            float, copy=False
-        )
 
     def _by_own_program(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, gradients = [], []

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._arrays import PyTree
+from .._finding import Finding, Kind
 from ..mcmc._position import FlatState
 from ..results._recent_draws import RecentDraws
 from ..transforms._sequence import Change
@@ -22,7 +23,7 @@ class Block(NamedTuple):
     """Successive draws of one chain, on the leading axis of every array."""
 
     chain: int
-    first: int  # the index of the first of these draws
+    transitions: np.ndarray  # of sampling, at which these draws were kept
     positions: np.ndarray  # flat and unconstrained, in the model's coordinates
     gradients: np.ndarray
     details: PyTree  # what else the move records, such as a ladder's log ratios
@@ -39,6 +40,7 @@ class Outcome(NamedTuple):
     latest: FlatState  # where each chain stands, in the model's coordinates
     recent: RecentDraws
     lacked_gradient: np.ndarray  # the coordinates whose gradient failed in warm-up
+    unbounded: np.ndarray  # the coordinates in which warm-up found it improper
 
 
 class Report(NamedTuple):
@@ -47,6 +49,7 @@ class Report(NamedTuple):
     fields: Mapping[str, Any] = MappingProxyType({})
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    growth: float = 1.0  # for the checks: how many times as long the run should be
 
 
 class Output:
@@ -57,6 +60,7 @@ class Output:
     """
 
     name: str  # in checkpoints, and in the warning if `finish` fails
+    defaults: Mapping[str, Any] = MappingProxyType({})  # the fields, in that case
 
     def columns(self) -> dict[str, jax.ShapeDtypeStruct]:
         """The shape and type of each value that is stored with a draw."""
@@ -69,3 +73,13 @@ class Output:
     def finish(self, outcome: Outcome, columns: Arrays) -> Report:
         """An error here becomes a warning, and never costs the draws."""
         return Report()
+
+
+def report_of(output: Output, outcome: Outcome, columns: Arrays) -> Report:
+    try:
+        return output.finish(outcome, columns)
+    except Exception as error:
+        cause = (
+            f"The {output.name} failed, so the result has the draws without: {error!r}."
+        )
+        return Report(output.defaults, (Finding(Kind.OTHER, cause),))

@@ -10,8 +10,40 @@ from ..adaptation._metric import MAX_DENSE_SIZE
 from ..mcmc._kernel import Tuning
 from ..mcmc._position import FlatState
 from ..transforms import _packing, _sequence
+from ..mcmc._step import Record
 
 _SHORT_LENGTHS = 32, 64, MAX_DENSE_SIZE, 128, 256, 512, 1024
+
+
+class Padding:
+    """From what a run knows to what its program takes, and back."""
+
+    def __init__(self, size: int, length: int | None) -> None:
+        """A `length` of None leaves everything as it is."""
+        self._size = size
+        self._length = length
+        self._last_map: tuple = ()  # as it was given, and padded
+
+    def add(self, states: FlatState, controls: tuple) -> tuple[FlatState, tuple]:
+        if (length := self._length) is None:
+            return states, controls
+        (tuning, phase), array = controls, controls[0].reparameterization
+        if not self._last_map or self._last_map[0] is not array:
+            self._last_map = array, pad_map(array, self._size, length)
+        states = pad_states(states._replace(original=states.as_given), length)
+        return states, (pad_tuning(tuning, length, self._last_map[1]), phase)
+
+    def remove(
+        self, states: FlatState, record: Record, like: FlatState
+    ) -> tuple[FlatState, Record]:
+        """`like` is the states that were given."""
+        if self._length is None:
+            return states, record
+        size = self._size
+        states = jax.tree.map(lambda x: x if x.ndim == 1 else x[:, :size], states)
+        positions, gradients = (rows[..., :size] for rows in record[:2])
+        record = Record(positions, gradients, record.table)
+        return states.as_given if like.original is None else states, record
 
 
 def padded_length(size: int) -> int:

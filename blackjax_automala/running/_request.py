@@ -4,9 +4,11 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -15,8 +17,12 @@ from ..adaptation._schedule import count_steps
 from ..mcmc._arguments import check_choice, check_count, check_positive
 from ..models._model import Model
 from ..results._result import SampleResult
+from ..storage._checkpoint import saved_settings
+from ._noise import key_words
+from ._signals import sigterm_as_interrupt
 
 ALGORITHMS = ("autohmc", "automala")
+DEFAULT_NUM_SAMPLES = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +38,7 @@ class Request:
     start_per_chain: bool
     target_ess: float | None
     max_samples: int
-    thinning: int
+    thinning: int | None
     transform: Callable | None
     forward_mode_differentiation: bool
     chain_method: str
@@ -42,13 +48,18 @@ class Request:
     checkpoint: str | os.PathLike | None
     var_names: Sequence[str] | None
     warm_start: SampleResult | None = None
+    evidence: bool = False
+    fuse: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("algorithm", self.algorithm, ALGORITHMS)
-        for name in ("num_chains", "thinning", "max_samples"):
+        for name in ("num_chains", "max_samples"):
             check_count(name, getattr(self, name))
-        if self.num_samples is not None:
-            check_count("num_samples", self.num_samples)
+        for name in ("num_samples", "thinning"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        if not isinstance(self.fuse, bool | np.bool_ | None):
+            raise TypeError(f"fuse must be True, False or None, not {self.fuse!r}.")
         if self.num_warmup is not None:
             check_count("num_warmup", self.num_warmup)
             count_steps(self.num_warmup, None, 0)
@@ -75,15 +86,43 @@ class Request:
             return self.logdensity_fn
         return Model(self.logdensity_fn, None, None)  # type: ignore[arg-type]
 
+    @cached_property
+    def key_data(self) -> list[int]:
+        return key_words(self.rng_key)
+
+    @cached_property
+    def saved_settings(self) -> dict[str, Any] | None:
+        return None if self.checkpoint is None else saved_settings(self.checkpoint)
+
     @property
-    def source_of_starts(self) -> str:
-        if self.warm_start is not None:
-            return "warm_start"
-        return "initial_position" if self.initial_values is None else "initial_values"
+    def model_seed(self) -> int | None:
+        """For the model's own randomness, which before format 4 did not follow the key."""
+        if self.saved_settings and self.saved_settings.get("model_seed") is None:
+            return None
+        return int(np.random.SeedSequence(self.key_data).generate_state(1)[0] >> 1)
+
+    @property
+    def needs_constants(self) -> bool:
+        """A run that is resumed keeps the log density that it began with."""
+        if self.saved_settings:
+            return bool(self.saved_settings.get("with_constants"))
+        return self.evidence
+
+    @property
+    def leaves_length_open(self) -> bool:
+        """Whether a run that fails its checks may go on."""
+        return (self.num_samples, self.thinning, self.target_ess) == (None, None, None)
+
+    @property
+    def prefers_fusing(self) -> bool:
+        """autoMALA's long warm-up alone nearly repays it."""
+        return self.algorithm == "automala" if self.fuse is None else bool(self.fuse)
 
     @contextmanager
-    def jax_settings(self) -> Iterator[None]:
+    def scope(self) -> Iterator[None]:
+        """The settings of JAX, and the handling of signals, under which a run is made."""
         with ExitStack() as stack:
+            stack.enter_context(sigterm_as_interrupt())
             stack.enter_context(standard_promotion())
             if self.model._adapter.runs_outside_jax:
                 stack.enter_context(jax.enable_x64(True))

@@ -1,6 +1,7 @@
 """A run in progress, with one method for each of its stages."""
 
 import copy
+import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -11,98 +12,414 @@ import jax
 import numpy as np
 
 from .._arrays import PyTree
+from .._finding import Finding, Kind
 from ..adaptation import _warmup
-from ..adaptation._probes import Probes
+from ..adaptation._improper import unbounded_coordinates
+from ..adaptation._move import Move, learned_map
 from ..adaptation._schedule import Clock, build_schedule, read_clock
 from ..adaptation._warmup import Warmup, for_chains
 from ..mcmc._position import FlatState
 from ..mcmc._step import Phase
+from ..results._checks import checked_coordinates
 from ..results._convergence import measure
 from ..results._names import describe
 from ..results._recent_draws import RecentDraws
-from ..storage._checkpoint import portable, refusal
-from ..storage._snapshot import Fingerprint, Snapshot, Tuned, is_close
-from ._block import LocalKernel
-from ._evaluation import Evaluator
-from ._method import Method
-from ._output import Output
+from ..storage._checkpoint import refusal
+from ..storage._snapshot import Snapshot, Tuned
+from . import _fingerprint
+from ._checks import Checks
+from ._draws import Draws
+from ._fusing import first_fused
+from ._output import Outcome, Output, Report, report_of
 from ._pace import Pace
-from ._placement import place_chains
-from ._problem import Problem
 from ._processes import on_first_process
 from ._progress import Progress, RoundTable
-from ._request import Request
-from ._runner import Runner
+from ._request import DEFAULT_NUM_SAMPLES, Request
+from ._runner import Pool, Runner
 from ._saving import Saver
 from ._starts import find_starts
-from ._stopping import Target
-from ._store import Reporter, Store
+from ._stopping import EssGoal, plan_growth
+from ._store import STATISTICS, Store, columns_of, first_draws
+from ._target import Target
 
-_DEFAULT_NUM_SAMPLES = 1000
+# From this step of warm-up on, a full block is searched for signs of an improper posterior.
+_FIRST_SEARCH_FOR_IMPROPRIETY, _LEAST_DRAWS_FOR_IMPROPRIETY = 30, 16
+_NO_COORDINATES = np.zeros(0, int)
 
 
 class Run:
-    """After Ctrl-C, `snapshot` and `store` hold the last whole stretch."""
+    """After Ctrl-C, `snapshot` holds the last whole chunk of draws."""
 
     snapshot: Snapshot
 
     def __init__(
-        self,
-        request: Request,
-        problem: Problem,
-        method: Method,
-        outputs: Sequence[Output] = (),
+        self, request: Request, target: Target, move: Move, outputs: Sequence[Output]
     ) -> None:
-        self.request, self.problem, self.method = request, problem, method
-        model, num_chains = problem.model, int(request.num_chains)
-        chain_method = model._adapter.chain_method(request.chain_method)
-        self.placement = place_chains(chain_method, num_chains, request.mesh)
+        """The draws and the checks are outputs of every run, and come before `outputs`."""
+        self.request = request
+        self.target = target
+        self.move = move
+        self.draws = Draws(request, target)
+        self.checks = Checks(request.var_names is not None, move.crosses_modes)
+        self.outputs = [self.draws, self.checks, *outputs]
+        self.store = Store(self.outputs, request.num_chains)
+        self.findings: list[Finding] = []
+        self.seconds = {"warm-up": 0.0, "sampling": 0.0}
+        self.is_x64 = bool(jax.config.read("jax_enable_x64"))
         # As a method it would tie the run to its saver, and dropped draws would linger.
-        self.agreed = partial(on_first_process, self.placement.mesh)
-        report = Reporter(
-            model, request.transform, request.var_names, problem.layout, problem.words
-        )
-        self.store = Store(
-            report, num_chains, int(request.thinning), method.extras, outputs
-        )
-        self.target: Target | None = None
-        self.num_samples = int(request.num_samples or _DEFAULT_NUM_SAMPLES)
+        self._on_first_process = partial(on_first_process, target.placement.mesh)
+        self._num_warmup = int(request.num_warmup or move.default_num_steps)
+        self._may_go_on = request.leaves_length_open
+        self._required_growth = None if request.thinning is None else 1
+        self._runners: dict[bool, Runner] = {}
+        self._pace = Pace(len(target.placement.groups) / target.placement.num_threads)
+        self._checked: tuple[tuple, Report] | None = None
+
+        self._goal: EssGoal | None = None
+        self.num_samples = int(request.num_samples or DEFAULT_NUM_SAMPLES)
         if request.target_ess is not None:
             most = min(request.max_samples, max(1, self.store.most_draws() / 3))
-            self.target = Target(request.target_ess, self.agreed(lambda: int(most)))
-            first = self.target.first_check(num_chains)
+            most = self._on_first_process(partial(int, most))
+            self._goal = EssGoal(request.target_ess, most)
+            first = self._goal.first_check(request.num_chains)
             self.num_samples = max(first, int(request.num_samples or 0))
-        self._reserve(0)
+        self.store.check_room(self.num_samples)
 
-        self.chains = Runner(method.kernel, method.data, self.placement, problem.words)
-        self.evaluate = _evaluator(method, self.chains, problem.layout.size)
-        self.narrowest = min(problem.layout.dtype, method.density[0].logdensity_dtype)
-        self.num_warmup = int(request.num_warmup or method.scheme.default_num_steps)
-        self.model_data = model._adapter.data()
-        self.problems: list[str] = []
-        self.is_x64 = bool(jax.config.read("jax_enable_x64"))
-        self.seconds = {"warm-up": 0.0, "sampling": 0.0}
-        self._pace = Pace()
+    @property
+    def thinning(self) -> int:
+        return int(self.request.thinning or 1) * self.snapshot.growth
 
-    def complete(self) -> None:
-        """Start or resume, warm up and draw. Ctrl-C keeps any draws that were made."""
-        with self._session():
-            with self._timed("warm-up"):
-                self._start()
-                self._warm_up()
-            with self._timed("sampling"):
-                self._draw()
+    @contextmanager
+    def session(self) -> Iterator[None]:
+        """Hold the threads, the progress line and the checkpoint, and save at the end.
+
+        Ctrl-C ends the session with no error if there are draws.
+        """
+        request = self.request
+        with ExitStack() as stack:
+            self._progress = Progress(request.progress, request.num_chains)
+            stack.callback(self._progress.close)
+            self._saver = Saver(
+                request.checkpoint, self._settings(), self.move, self._on_first_process
+            )
+            stack.callback(self._saver.close)
+            pool = Pool(self.target.placement.num_threads)
+            self._pool = stack.enter_context(pool.opened())
+            self._has_started = False
+            try:
+                yield
+            except KeyboardInterrupt:
+                if not (self._has_started and self.snapshot.num_draws):
+                    raise
+                count, total = self.snapshot.num_draws, self.num_samples
+                cause = f"Interrupted after {count} of {total} draws."
+                remedy = "{extend} goes on from there."
+                self.findings.append(Finding(Kind.INTERRUPTED, cause, remedy))
+            finally:
+                if self._has_started:
+                    self._saver.save(self.snapshot)
+            if self._saver.failure is not None:
+                self.findings.append(self._saver.failure)
+
+    def start(self) -> None:
+        """Disperse the starts, or take up the run that the checkpoint holds."""
+        with self._timed("warm-up"):
+            is_extended = hasattr(self, "snapshot")
+            snapshot = self.snapshot if is_extended else self._fresh_snapshot()
+            if self.request.checkpoint is not None:
+                snapshot = self._resumed(snapshot)
+            # Draws that an earlier call has returned as final are never thinned.
+            if not self._may_go_on or not snapshot.num_draws:
+                snapshot = snapshot._replace(planned_growth=int(self._may_go_on))
+            self.snapshot = snapshot
+            self._reserve()
+            if not snapshot.num_draws:
+                self._saver.save_first(self.snapshot)
+            self._has_started = True
+
+    def warm_up(self) -> None:
+        """Take blocks of transitions, and learn on the host between them."""
+        with self._timed("warm-up"):
+            table = RoundTable(self._progress)
+            while (warmup := self.snapshot.warmup) is not None:
+                self._progress.update("warm-up", int(warmup.step), self._num_warmup)
+                self._take_warmup_block(warmup, table)
+                self._saver.save_if_due(self.snapshot)
+
+    def draw(self) -> None:
+        """Make the draws asked for, and more if a goal or the checks call for them."""
+        with self._timed("sampling"):
+            self._draw_chunks()
+            if self._goal is not None:
+                self._draw_until_goal(self._goal)
+            self._draw_until_checks_pass()
 
     def extended(self, num_samples: int) -> "Run":
         """A run that goes on from this one, and leaves it as it is."""
         run = copy.copy(self)
-        run.store, run.target, run.problems = copy.copy(self.store), None, []
-        run.snapshot = self.snapshot._replace(
-            recent=copy.deepcopy(self.snapshot.recent)
-        )
+        recent = copy.deepcopy(self.snapshot.recent)
+        run.snapshot = self.snapshot._replace(recent=recent)
         run.num_samples = int(num_samples)
-        run._reserve(self.snapshot.num_draws)
+        run.findings = []
+        run._goal = None
+        run._may_go_on = False
+        run._required_growth = self.snapshot.growth
         return run
+
+    def kept_columns(self) -> dict[str, np.ndarray]:
+        """A checkpoint may hold more draws than were asked for."""
+        count = min(self.snapshot.num_draws, self.num_samples)
+        return first_draws(self.snapshot.columns, count)
+
+    def outcome(self) -> Outcome:
+        snapshot, columns = self.snapshot, self.kept_columns()
+        assert snapshot.tuned is not None
+        return Outcome(
+            target=self.target,
+            draws=self.draws.tree(columns_of(self.draws.name, columns)),
+            statistics=columns_of(STATISTICS, columns),
+            bijectors=learned_map(snapshot.tuned.parameters, self.target.layout.size),
+            tuning=snapshot.tuning,
+            latest=self.move.latest(snapshot.states, snapshot.tuning),
+            recent=snapshot.recent,
+            lacked_gradient=snapshot.tuned.lacks_gradient,
+            unbounded=snapshot.tuned.unbounded,
+        )
+
+    def check(self) -> Report:
+        """The checks of the draws so far, which are made only once."""
+        key = self.snapshot.num_draws, self.snapshot.growth, self.num_samples
+        if self._checked is None or self._checked[0] != key:
+            self._checked = key, report_of(self.checks, self.outcome(), {})
+        return self._checked[1]
+
+    # Starting
+
+    def _fresh_snapshot(self) -> Snapshot:
+        target, move = self.target, self.move
+        given, found, count = self._on_first_process(
+            partial(find_starts, target.evaluate, target.model, target.starts)
+        )
+        fingerprint = _fingerprint.take_fingerprint(
+            target, move, self.draws, given, found
+        )
+        if self.request.checkpoint is not None:
+            fingerprint = _fingerprint.with_digests(
+                fingerprint, target, move, self.draws
+            )
+        states, warmup = self._begin(found)
+        warmup.tallies.num_gradient_evals[:, 0] += count - 1
+        lacks_gradient = ~np.isfinite(given.gradient).all(axis=0)
+        return Snapshot(
+            fingerprint=fingerprint,
+            states=states,
+            warmup=warmup,
+            tuned=None,
+            columns={},
+            num_draws=0,
+            num_idle=np.zeros(len(found.position), np.int64),
+            recent=RecentDraws.empty(found.position, lacks_gradient),
+            growth=1,
+            planned_growth=0,
+        )
+
+    def _begin(self, found: FlatState) -> tuple[PyTree, Warmup]:
+        return self.move.spread(found), _warmup.start(self.move, found, 1.0, None)
+
+    def _resumed(self, own: Snapshot) -> Snapshot:
+        """What the checkpoint holds, unless this run has more. Another run's is refused."""
+        saved = self._saver.resume(own, self._begin, self.store.allocate)
+        if saved is None:
+            return own
+        parts = self.move, self.draws
+
+        def what_differs() -> str | None:
+            cause = _fingerprint.what_differs(
+                saved, own.fingerprint, self.target, *parts
+            )
+            if (self.request.thinning or 1) * saved.growth == 1:
+                cause = cause or _fingerprint.has_other_last_draws(saved, *parts)
+            return cause
+
+        directory = self.request.checkpoint
+        assert directory is not None
+        if cause := self._on_first_process(what_differs):
+            raise refusal(directory, f"belongs to a run with another {cause}")
+        if own.num_draws * own.growth > saved.num_draws * saved.growth:
+            return own  # whose last save failed
+        if self._required_growth not in (None, saved.growth):
+            raise refusal(
+                directory,
+                f"went on with thinning={saved.growth} to pass its checks. A call that "
+                "leaves out thinning resumes it",
+            )
+        digests = own.fingerprint.digests
+        return saved._replace(fingerprint=saved.fingerprint._replace(digests=digests))
+
+    def _settings(self) -> dict[str, Any]:
+        """What must be the same for a checkpoint to belong to this run."""
+        request = self.request
+        return {
+            "rng_key": request.key_data,
+            "algorithm": request.algorithm,
+            "num_chains": int(request.num_chains),
+            "num_warmup": self._num_warmup,
+            "thinning": int(request.thinning or 1),
+            "start_per_chain": bool(request.start_per_chain),
+            "vectorized": self.target.placement.is_vectorised,
+            "jax_enable_x64": self.is_x64,
+            "position": describe(self.target.layout.shapes),
+            "kept": describe(self.draws.shapes),
+            "tempered": False,
+            "model_seed": self.target.seed,
+            "with_constants": request.needs_constants,
+            **self.move.settings,
+        }
+
+    # Warming up
+
+    def _take_warmup_block(self, warmup: Warmup, table: RoundTable) -> None:
+        move, total = self.move, self._num_warmup
+        schedule = build_schedule(total, move.max_opening_rounds)
+        longest = move.longest_block(self.target.layout.size)
+        clock = read_clock(schedule, warmup.step, longest)
+        first, stop = int(clock.block_start), int(clock.block_end)
+        controls = warmup.learner.tuning, move.phase(warmup.learner, clock)
+        runner = self._runner(
+            first_fused(self.request, self.target, self.snapshot) == 0
+        )
+        states, record = runner.take_block(
+            self.snapshot.states, controls, first, stop - first, self._pool
+        )
+        warmup, states, unbounded = self._on_first_process(
+            partial(self._learn, warmup, states, record, clock)
+        )
+        is_over = stop == total or unbounded.size or move.is_finished(warmup.learner)
+        self.snapshot = self.snapshot._replace(
+            states=states,
+            warmup=None if is_over else warmup,
+            tuned=self._tuned(warmup, unbounded) if is_over else None,
+        )
+        if is_over:
+            self._progress.update("warm-up", stop, stop)
+        if self.request.show_rounds:
+            num_ended = clock.round + bool(is_over or stop == clock.round_end)
+            table.update(_warmup.summarise(warmup), int(num_ended))
+
+    def _learn(
+        self, warmup: Warmup, states: PyTree, record: Any, clock: Clock
+    ) -> tuple[Warmup, PyTree, np.ndarray]:
+        """Also give any coordinates in which the posterior is improper."""
+        move, probes, own = self.move, self.target.probes(), self.move.split(record)[0]
+        learner, unbounded = move.cheapest(warmup.learner), _NO_COORDINATES
+        if (
+            learner is not None
+            and clock.block_end >= _FIRST_SEARCH_FOR_IMPROPRIETY
+            and own.table.shape[1] >= _LEAST_DRAWS_FOR_IMPROPRIETY
+        ):
+            unbounded = unbounded_coordinates(own.positions, own.gradients, probes)
+        if not (unbounded.size and checked_coordinates(unbounded, self.target.naming)):
+            unbounded = _NO_COORDINATES
+            with np.errstate(all="ignore"):
+                learner, states = move.learn(
+                    warmup.learner, states, record, clock, probes
+                )
+        warmup = _warmup.finish_block(warmup, own, clock, learner, probes.spent)
+        return warmup, states, unbounded
+
+    def _tuned(self, warmup: Warmup, unbounded: np.ndarray) -> Tuned:
+        return Tuned(
+            tuning=warmup.learner.tuning,
+            parameters=self.move.parameters(warmup.learner),
+            info=_warmup.summarise(warmup),
+            notes=tuple(self.move.notes(warmup.learner)),
+            lacks_gradient=warmup.lacks_gradient,
+            unbounded=unbounded,
+        )
+
+    # Drawing
+
+    def _draw_until_goal(self, goal: EssGoal) -> None:
+        while True:
+            draws, naming = self.outcome().draws, self.target.naming
+            worst = self._on_first_process(partial(measure, draws, naming))
+            remark = f"ESS {worst.bulk_ess:.0f}/{goal.ess:g}, R-hat {worst.rhat:.3f}"
+            wanted = goal.next_check(self.num_samples, worst)
+            is_improper = self.snapshot.tuned and self.snapshot.tuned.unbounded.size
+            if wanted == self.num_samples or is_improper:
+                break
+            self.num_samples = wanted
+            self._reserve()
+            self._draw_chunks(remark)
+        self._progress.update("sampling", self.num_samples, self.num_samples, remark)
+        if not (goal.is_met(worst) or is_improper):
+            self.findings.append(goal.shortfall(wanted, worst))
+
+    def _draw_until_checks_pass(self) -> None:
+        """Drop every other draw and make as many anew, so that half are always there."""
+        while (now := self.snapshot).planned_growth:
+            if now.growth < now.planned_growth:
+                self.snapshot = now._replace(
+                    columns=self.store.halved(now.columns, now.num_draws),
+                    num_draws=now.num_draws // 2,
+                    growth=2 * now.growth,
+                )
+                del now
+                self._draw_chunks()
+                continue
+            needed = self._on_first_process(lambda: self.check().growth)
+            spent = now.columns[f"{STATISTICS}.num_gradient_evals"].sum(dtype=float)
+            has_room = self._on_first_process(
+                lambda: self.store.most_draws() > self.num_samples
+            )
+            planned = plan_growth(now.growth, needed, spent) if has_room else 0
+            self.snapshot = now._replace(planned_growth=planned)
+
+    def _draw_chunks(self, remark: str = "") -> None:
+        thinning, total, tuned = self.thinning, self.num_samples, self.snapshot.tuned
+        assert tuned is not None
+        if self.snapshot.growth > 1:
+            remark = f"thinning by {thinning} to pass the checks"
+        phase = Phase(max_num_steps=np.int32(1)) if tuned.unbounded.size else Phase()
+        controls = tuned.tuning, for_chains(phase, self.request.num_chains)
+        switch = first_fused(self.request, self.target, self.snapshot) / thinning
+        while (now := self.snapshot).num_draws < total:
+            self._progress.update("sampling", now.num_draws, total, remark)
+            is_fused = now.num_draws >= switch
+            runner = self._runner(is_fused)
+            block = -(-runner.capacity // thinning)
+            # Which lane serves a chain depends on the chunks, and rounding on the lane.
+            fixed_length = block * self.target.placement.moves_as_one
+            end = total if is_fused else math.ceil(min(total, switch))
+            stop = self._pace.begin(now.num_draws, end, fixed_length, thinning, block)
+            span = now.num_draws * thinning, stop * thinning
+            keep = partial(self._keep, now, thinning)
+            states, idle = runner.draw(now.states, controls, *span, keep, self._pool)
+            self.snapshot = now._replace(
+                states=states, num_draws=stop, num_idle=now.num_idle + idle
+            )
+            self._pace.end()
+            self._progress.update("sampling", stop, total, remark)
+            self._saver.save_if_due(self.snapshot)
+
+    def _keep(
+        self, snapshot: Snapshot, thinning: int, chain: int, first: int, record: Any
+    ) -> None:
+        own, details = self.move.split(record)
+        snapshot.recent.observe(chain, first, own.positions, own.gradients)
+        self.store.write(snapshot.columns, thinning, chain, first, own, details)
+
+    def _reserve(self) -> None:
+        now = self.snapshot
+        kept = first_draws(now.columns, now.num_draws)
+        columns = self.store.allocate(max(self.num_samples, now.num_draws), kept)
+        self.snapshot = now._replace(columns=columns)
+
+    def _runner(self, is_fused: bool) -> Runner:
+        if is_fused not in self._runners:
+            key_data = self.request.key_data
+            self._runners[is_fused] = Runner(self.move, self.target, is_fused, key_data)
+        return self._runners[is_fused]
 
     @contextmanager
     def _timed(self, stage: str) -> Iterator[None]:
@@ -110,231 +427,5 @@ class Run:
         try:
             yield
         finally:
-            self.seconds = self.seconds | {
-                stage: self.seconds[stage] + time.monotonic() - began
-            }
-
-    @contextmanager
-    def _session(self) -> Iterator[None]:
-        """Hold the threads, the progress line and the checkpoint, and save at the end."""
-        request = self.request
-        with ExitStack() as stack:
-            self._progress = Progress(request.progress, request.num_chains)
-            stack.callback(self._progress.close)
-            self._saver = Saver(request.checkpoint, self._settings(), self.agreed)
-            stack.callback(self._saver.close)
-            stack.enter_context(self.chains.threads())
-            try:
-                yield
-            except KeyboardInterrupt:
-                count = self.snapshot.num_draws if hasattr(self, "snapshot") else 0
-                if not count:
-                    raise
-                self.problems.append(
-                    f"Interrupted after {count} of {self.num_samples} draws. "
-                    "result.extend() goes on from there."
-                )
-            finally:
-                if hasattr(self, "snapshot"):
-                    self._saver.save(self.snapshot, self.store)
-
-    def _start(self) -> None:
-        """Disperse the starts, or take up the run that the checkpoint holds."""
-        if hasattr(self, "snapshot") and self.request.checkpoint is None:
-            return
-        problem = self.problem
-        given, found, count = self.agreed(
-            lambda: find_starts(
-                self.evaluate, problem.model, problem.starts, problem.words
-            )
-        )
-        kept = self.store.report(found.position[:1], 0, 0)
-        states, warmup = self._begin(found)
-        warmup.tallies.num_gradient_evals[:, 0] += count - 1
-        fresh = Snapshot(
-            fingerprint=Fingerprint(given, found, kept, self.method.signature(found)),
-            states=states,
-            warmup=warmup,
-            tuned=None,
-            num_draws=0,
-            num_idle=np.zeros(len(found.position), np.int64),
-            recent=RecentDraws.empty(
-                found.position, ~np.isfinite(given.gradient).all(0)
-            ),
-        )
-        if self.request.checkpoint is not None:
-            template = fresh._replace(tuned=self._tuned(warmup))
-            if saved := self._saver.resume(template, self._begin, self.store):
-                if cause := self.agreed(partial(self._what_differs, saved, given)):
-                    problem_text = f"belongs to a run with another {cause}"
-                    raise refusal(self.request.checkpoint, problem_text)
-                fresh = saved
-                self._reserve(saved.num_draws)
-        self.snapshot = fresh
-        self._saver.save(self.snapshot, self.store)
-
-    def _warm_up(self) -> None:
-        """Take blocks of transitions, and learn on the host between them."""
-        scheme, total, table = (
-            self.method.scheme,
-            self.num_warmup,
-            RoundTable(self._progress),
-        )
-        schedule = build_schedule(total, scheme.max_opening_rounds)
-        while (warmup := self.snapshot.warmup) is not None:
-            self._progress.update("warm-up", int(warmup.step), total)
-            longest = scheme.longest_block(self.problem.layout.size)
-            clock = read_clock(schedule, warmup.step, longest)
-            controls = warmup.learner.tuning, scheme.phase(warmup.learner, clock)
-            first, stop = int(clock.block_start), int(clock.block_end)
-            states, record = self.chains.take_block(
-                self.snapshot.states, controls, first, stop - first
-            )
-            warmup, states = self.agreed(
-                partial(self._learn, warmup, states, record, clock)
-            )
-            is_over = stop == total or scheme.is_finished(warmup.learner)
-            self.snapshot = self.snapshot._replace(
-                states=states,
-                warmup=None if is_over else warmup,
-                tuned=self._tuned(warmup) if is_over else None,
-            )
-            if is_over:
-                self._progress.update("warm-up", stop, stop)
-            if self.request.show_rounds:
-                num_ended = clock.round + (is_over or stop == clock.round_end)
-                table.update(_warmup.summarise(warmup), int(num_ended))
-            self._saver.save_if_due(self.snapshot, self.store)
-
-    def _draw(self) -> None:
-        """Make the draws asked for. With a target, check them and make more."""
-        self._draw_stretches("")
-        while target := self.target:
-            draws = self.store.draws(self.num_samples)
-            worst = self.agreed(partial(measure, draws, self.problem.naming))
-            remark = f"ESS {worst.bulk_ess:.0f}/{target.ess:g}, R-hat {worst.rhat:.3f}"
-            wanted = target.next_check(self.num_samples, worst)
-            if wanted == self.num_samples:
-                self._progress.update("sampling", wanted, wanted, remark)
-                if not target.is_met(worst):
-                    self.problems.append(target.shortfall(wanted, worst))
-                return
-            self.num_samples = wanted
-            self._reserve(self.snapshot.num_draws)
-            self._draw_stretches(remark)
-
-    def _begin(self, found: FlatState) -> tuple[PyTree, Warmup]:
-        warmup = _warmup.start(self.method.scheme, found, 1.0, None)
-        learner, found = self.method.scheme.adopt_earlier(warmup.learner, found)
-        return self.method.spread(found), warmup._replace(learner=learner)
-
-    def _learn(
-        self, warmup: Warmup, states: PyTree, record: Any, clock: Clock
-    ) -> tuple[Warmup, PyTree]:
-        precision = float(np.finfo(self.narrowest).eps)
-        probes = Probes(self.evaluate.in_float64, self.problem.variables, precision)
-        with np.errstate(all="ignore"):
-            learner, states = self.method.scheme.learn(
-                warmup.learner, states, record, clock, probes
-            )
-        own = self.method.split(record)[0]
-        return _warmup.finish_block(warmup, own, clock, learner, probes.spent), states
-
-    def _tuned(self, warmup: Warmup) -> Tuned:
-        learner, scheme = warmup.learner, self.method.scheme
-        return Tuned(
-            tuning=learner.tuning,
-            parameters=scheme.parameters(learner),
-            info=_warmup.summarise(warmup),
-            notes=np.array(scheme.notes(learner), str),
-            lacks_gradient=warmup.lacks_gradient,
-        )
-
-    def _keep(self, chain: int, first: int, record: Any) -> None:
-        self.store.write(self.snapshot.recent, chain, first, *self.method.split(record))
-
-    def _draw_stretches(self, remark: str) -> None:
-        thinning, total = int(self.request.thinning), self.num_samples
-        block = -(-self.chains.capacity // thinning)
-        # Which lane serves a chain depends on the stretches, and rounding on the lane.
-        fixed_length = block * self.placement.moves_as_one
-        phase = for_chains(Phase(), self.request.num_chains)
-        while (now := self.snapshot).num_draws < total:
-            assert now.tuned is not None
-            self._progress.update("sampling", now.num_draws, total, remark)
-            stop = self._pace.begin(now.num_draws, total, fixed_length, thinning, block)
-            span = now.num_draws * thinning, stop * thinning
-            controls = now.tuned.tuning, phase
-            states, idle = self.chains.draw(now.states, controls, *span, self._keep)
-            self.snapshot = now._replace(
-                states=states, num_draws=stop, num_idle=now.num_idle + idle
-            )
-            self._pace.end()
-            self._progress.update("sampling", stop, total, remark)
-            self._saver.save_if_due(self.snapshot, self.store)
-
-    def _reserve(self, num_kept: int) -> None:
-        self.store.reserve(max(self.num_samples, num_kept), num_kept)
-
-    def _what_differs(self, saved: Snapshot, start: FlatState) -> str | None:
-        """Evaluate the model again at the saved points, and name what has changed."""
-        given, dispersed, kept, signature = saved.fingerprint
-        if self.problem.starts.is_chosen and not is_close(
-            given.position, start.position
-        ):
-            return self.request.source_of_starts
-        for then in (given, dispersed):
-            now = self.evaluate(then.position)
-            if not (
-                is_close(then.logdensity, now.logdensity)
-                and is_close(then.gradient, now.gradient)
-            ):
-                return "model or data"
-        latest = self.method.latest(saved.states, saved.tuning)
-        pair = latest.logdensity, self.evaluate(latest.position).logdensity
-        if not is_close(*(np.append(values, given.logdensity) for values in pair)):
-            return "model or data"
-        again = self.store.report(dispersed.position[:1], 0, 0)
-        triples = zip(kept, again, self.store.columns, strict=False)
-        if not all(
-            is_close(a, portable(b.astype(like.dtype))) for a, b, like in triples
-        ):
-            return "transform"
-        current = self.method.signature(dispersed)
-        return None if current is None or is_close(signature, current) else "reference"
-
-    def _settings(self) -> dict[str, Any]:
-        """What must be the same for a checkpoint to belong to this run."""
-        request = self.request
-        return {
-            "rng_key": self.problem.words,
-            "algorithm": request.algorithm,
-            "num_chains": int(request.num_chains),
-            "num_warmup": self.num_warmup,
-            "thinning": int(request.thinning),
-            "start_per_chain": bool(request.start_per_chain),
-            "vectorized": self.placement.is_vectorised,
-            "jax_enable_x64": self.is_x64,
-            "position": describe(self.problem.layout.shapes),
-            "kept": self.store.description,
-            "tempered": False,
-            "model_seed": self.problem.seed,
-            **self.method.scheme.settings,
-        }
-
-
-def _evaluator(method: Method, chains: Runner, size: int) -> Evaluator:
-    """The chains' own program is the slower, but spares compiling the model again."""
-    density, data = method.density
-    is_compiled_in = (
-        isinstance(method.kernel, LocalKernel) and not method.kernel.own_size
-    )
-    if chains.placement.moves_as_one or not is_compiled_in:
-        return Evaluator(density, data)
-    zeros = np.zeros((1, size), density.layout.dtype)
-    blank = FlatState(zeros, np.zeros(1, density.logdensity_dtype), zeros)
-    phase = Phase(
-        opening_steps=np.int32(1), num_unadjusted=np.int32(2**30), is_probe=np.True_
-    )
-    controls = method.scheme.start(blank, 1.0, None).tuning, for_chains(phase, 1)
-    return Evaluator(density, data, partial(chains.probe, blank, controls))
+            total = self.seconds[stage] + time.monotonic() - began
+            self.seconds = self.seconds | {stage: total}

@@ -5,91 +5,100 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from ..storage import _migration, _snapshot
-from ..storage._checkpoint import Checkpoint, refusal, saved_settings
+from .._finding import Finding, Kind
+from ..adaptation._move import Move
+from ..storage import _snapshot
+from ..storage._checkpoint import Checkpoint, refusal
 from ..storage._snapshot import Snapshot
-from ._store import COLUMNS, Store
 
-
-def model_seed(directory: str | os.PathLike | None, words: list[int]) -> int | None:
-    """For randomness in the model itself. Before format 4, it did not follow the key."""
-    saved = None if directory is None else saved_settings(directory)
-    if saved is not None and saved.get("model_seed") is None:
-        return None
-    return int(np.random.SeedSequence(words).generate_state(1)[0] >> 1)
+# Saves are at least a second apart, and take at most a tenth of the time. As a run ages
+# they grow rarer, down to one a minute.
+_LEAST_PAUSE, _PAUSE_PER_SAVING_TIME, _PAUSE_PER_AGE, _LONG_PAUSE = 1, 10, 0.05, 60
 
 
 class Saver:
-    """Only the first of several processes touches the disk. `agreed` tells the others."""
+    """Only the first of several processes touches the disk, and it tells the others."""
 
     def __init__(
         self,
         directory: str | os.PathLike | None,
         settings: dict[str, Any],
-        agreed: Callable,
+        move: Move,
+        on_first_process: Callable,
     ) -> None:
-        self._directory, self._agreed = directory, agreed
+        self._directory, self._move = directory, move
+        self._on_first_process = on_first_process
         self._checkpoint: Checkpoint | None = None
-        self._saved: Snapshot | None = None
+        self._saved_progress: tuple | None = None
         self._began = self._next_save = time.monotonic()
+        self.failure: Finding | None = None  # of the last save
 
         def lock() -> None:
             assert directory is not None
             self._checkpoint = Checkpoint(directory, settings)
 
         if directory is not None:
-            agreed(lock)
+            on_first_process(lock)
 
     def close(self) -> None:
         if self._checkpoint is not None:
             self._checkpoint.close()
 
     def resume(
-        self, template: Snapshot, begin: Callable, store: Store
+        self, fresh: Snapshot, begin: Callable, allocate: Callable
     ) -> Snapshot | None:
-        """Give the saved snapshot if there is one, and put its draws in the store.
+        """Give the saved snapshot, if there is one.
 
-        `template` is a fresh snapshot with every part that a saved one may have. `begin`
-        starts a warm-up from given states.
+        `begin` starts a warm-up from given states, and `allocate` gives empty columns.
         """
-        if self._directory is None:
+        assert self._directory is not None
+        saved = self._on_first_process(lambda: self._checkpoint.load(allocate))  # type: ignore[union-attr]
+        if saved is None:
             return None
-        if (saved := self._agreed(lambda: self._read(store))) is None:
-            return None
-        arrays, version, columns = saved
+        arrays, columns, num_draws = saved
         try:
-            if version < 3:
-                useful = columns[-1][..., COLUMNS.index("num_gradient_evals")]
-                fresh, count = (
-                    template._replace(tuned=None),
-                    int(useful.sum(dtype=float)),
-                )
-                snapshot = _migration.from_formats_1_and_2(arrays, fresh, begin, count)
-            elif version == 3:
-                snapshot = _migration.from_format_3(arrays, template, begin)
-            else:
-                snapshot = _snapshot.from_arrays(arrays, template)
-        except (KeyError, ValueError) as error:
+            snapshot = _snapshot.from_arrays(arrays, fresh, self._move, begin)
+        except (KeyError, TypeError, ValueError) as error:
             raise refusal(self._directory, f"is damaged: {error}") from error
-        store.columns, self._saved = columns, snapshot
+        snapshot = snapshot._replace(columns=columns, num_draws=num_draws)
+        self._saved_progress = snapshot.progress
         return snapshot
 
-    def save_if_due(self, snapshot: Snapshot, store: Store) -> None:
+    def save_first(self, snapshot: Snapshot) -> None:
+        """A checkpoint that cannot be written is refused while no work is at stake."""
+
+        def save() -> None:
+            self.save(snapshot)
+            if self._checkpoint is not None and self.failure is not None:
+                raise self._checkpoint.error(f"cannot be written: {self._error}")
+
+        self._on_first_process(save)
+
+    def save_if_due(self, snapshot: Snapshot) -> None:
         if time.monotonic() >= self._next_save:
-            self.save(snapshot, store)
+            self.save(snapshot)
 
-    def save(self, snapshot: Snapshot, store: Store) -> None:
-        """Save at most once a second, less often in long runs or on slow disks."""
-        if self._checkpoint is None or snapshot is self._saved:
+    def save(self, snapshot: Snapshot) -> None:
+        """A failure leaves the last save whole, and the run goes on."""
+        if self._checkpoint is None or snapshot.progress == self._saved_progress:
             return
-        before, arrays = time.monotonic(), _snapshot.to_arrays(snapshot)
-        self._checkpoint.save(arrays, store.columns, snapshot.num_draws)
-        self._saved, after = snapshot, time.monotonic()
-        pause = max(1, 10 * (after - before), min(60, (after - self._began) / 20))
-        self._next_save = after + pause
-
-    def _read(self, store: Store) -> tuple | None:
-        assert self._checkpoint is not None
-        return self._checkpoint.load(store.columns)
+        before, arrays = time.monotonic(), _snapshot.to_arrays(snapshot, self._move)
+        try:
+            self._checkpoint.save(
+                arrays, snapshot.columns, snapshot.num_draws, snapshot.growth
+            )
+            self._saved_progress, self.failure = snapshot.progress, None
+        except OSError as error:
+            self._error = error.strerror or str(error)
+            self.failure = Finding(
+                Kind.OTHER,
+                f"The checkpoint {self._directory} could not be saved: {self._error}. It "
+                f"holds {self._checkpoint.num_draws} draws a chain, and this result holds "
+                "them all.",
+            )
+        after = time.monotonic()
+        self._next_save = after + max(
+            _LEAST_PAUSE,
+            _PAUSE_PER_SAVING_TIME * (after - before),
+            min(_LONG_PAUSE, _PAUSE_PER_AGE * (after - self._began)),
+        )

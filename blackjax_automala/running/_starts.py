@@ -13,9 +13,12 @@ from ..models._model import Model
 from ..tracing._computation import Layout
 from . import _noise, _warm_start
 from ._request import Request
+from ._warm_start import WarmStarts
 
 _RADIUS = 2.0
 _MAX_HALVINGS = 63
+# How far below the given log density a dispersed start may lie.
+_MAX_FALL, _MAX_FALL_PER_COORDINATE = 1000, 10
 # Stan and NumPyro make 100 tries within 2 of the origin. As many again go further out.
 _SEARCH_RADII = (_RADIUS,) * 100 + tuple(np.geomspace(0.1, 30, 100))
 
@@ -24,8 +27,14 @@ class Starts(NamedTuple):
     example: PyTree  # one position as the user wrote it, integers included
     positions: np.ndarray
     is_free: np.ndarray  # the coordinates that are dispersed
-    is_chosen: bool  # by the user, and not by the model
+    source: str | None  # the argument that chose them, unless the model did
     may_search: bool  # for a start elsewhere, if this one has no density
+    key_data: list[int] | None = None
+    warm: WarmStarts | None = None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.warm.notes if self.warm else ()
 
     @property
     def layout(self) -> Layout:
@@ -33,21 +42,25 @@ class Starts(NamedTuple):
 
 
 def read_starts(model: Model, request: Request) -> Starts:
-    position, values = request.initial_position, request.initial_values
+    position, earlier = request.initial_position, request.warm_start
+    if earlier is not None and position is None and model.initial_position is None:
+        position = _warm_start.own_position(earlier)
+    starts = _cold_starts(model, request, position)._replace(key_data=request.key_data)
+    if earlier is None:
+        return starts
+    warm = _warm_start.warm_starts(earlier, model, starts.layout, request.num_chains)
+    return starts._replace(source="warm_start", may_search=True, warm=warm)
+
+
+def _cold_starts(model: Model, request: Request, position: PyTree) -> Starts:
+    values = request.initial_values
     num_chains, start_per_chain = int(request.num_chains), request.start_per_chain
-    if request.warm_start is not None:
-        expected, start_per_chain = (
-            model.initial_position if position is None else position,
-            True,
-        )
-        position, values = _warm_start.last_draws(request.warm_start, model, num_chains)
-        if values is None:
-            _warm_start.check_shapes(position, expected)
     if values is not None:
         if position is not None:
             raise ValueError("Give initial_position or initial_values, not both.")
         return _from_values(model, values, num_chains, start_per_chain)
     is_given = position is not None
+    source = "initial_position" if is_given else None
     position = position if is_given else model.initial_position
     if position is None:
         raise ValueError("initial_position is needed unless logdensity_fn is a Model.")
@@ -55,16 +68,15 @@ def read_starts(model: Model, request: Request) -> Starts:
     if start_per_chain:
         each = _by_chain(position, num_chains, "initial_position")
         flat = np.stack([_flat(one) for one in each])
-        return Starts(each[0], flat, np.zeros(flat.shape[1], bool), is_given, False)
+        return Starts(each[0], flat, np.zeros(flat.shape[1], bool), source, False)
     flat = np.tile(_flat(position), (num_chains, 1))
-    return Starts(position, flat, np.ones(flat.shape[1], bool), is_given, not is_given)
+    return Starts(position, flat, np.ones(flat.shape[1], bool), source, not is_given)
 
 
 def find_starts(
     evaluate: Callable[[np.ndarray], FlatState],
     model: Model,
     starts: Starts,
-    words: list[int],
 ) -> tuple[FlatState, FlatState, int]:
     """Give the states at the starts, those dispersed from them, and the evaluations.
 
@@ -73,7 +85,7 @@ def find_starts(
     """
     positions, layout, count = starts.positions, starts.layout, 1
     streams = [
-        _noise.generator(words, _noise.DISPERSAL, chain, 0)
+        _noise.generator(starts.key_data or [], _noise.DISPERSAL, chain, 0)
         for chain in range(len(positions))
     ]
 
@@ -96,15 +108,11 @@ def find_starts(
     for radius in _SEARCH_RADII if starts.may_search else ():
         if (is_finite := np.isfinite(found.logdensity)).all():
             break
-        found, count = (
-            _merge(is_finite, found, moved(positions + radius * offsets())),
-            count + 1,
-        )
-    if not (is_finite := np.isfinite(found.logdensity)).all():
-        chain = int(np.argmin(is_finite))
-        _refuse(model, layout, positions[chain], chain, starts.may_search)
+        found = _merge(is_finite, found, moved(positions + radius * offsets()))
+        count += 1
 
-    floor, offset = found.logdensity - (1000 + 10 * layout.size), _RADIUS * offsets()
+    floor = found.logdensity - (_MAX_FALL + _MAX_FALL_PER_COORDINATE * layout.size)
+    offset = _RADIUS * offsets()
     is_done = ~np.isfinite(given.logdensity) | ~starts.is_free.any()
     for halvings in range(_MAX_HALVINGS):
         if is_done.all():
@@ -112,6 +120,17 @@ def find_starts(
         tried, count = moved(positions + offset / 2.0**halvings), count + 1
         is_safe = ~is_done & np.isfinite(tried.logdensity) & (tried.logdensity >= floor)
         found, is_done = _merge(is_safe, tried, found), is_done | is_safe
+
+    if (warm := starts.warm) is not None:
+        is_known = ~np.isnan(warm.positions)
+        given = evaluate(np.where(is_known, warm.positions, found.position))
+        is_wanted = np.arange(len(positions)) < warm.num_chains
+        is_wanted |= ~np.isfinite(found.logdensity)
+        found = _merge(is_wanted & np.isfinite(given.logdensity), given, found)
+        count += 1
+    if not (is_finite := np.isfinite(found.logdensity)).all():
+        chain = int(np.argmin(is_finite))
+        _refuse(model, layout, positions[chain], chain, starts.may_search)
     return given, found, count
 
 
@@ -152,7 +171,7 @@ def _from_values(
     flat = np.stack([_flat(position) for position, _ in found])
     is_free = _flat(found[0][1]) == 0
     flat = np.broadcast_to(flat, (num_chains, flat.shape[1])).copy()
-    return Starts(found[0][0], flat, is_free, True, is_free.any())
+    return Starts(found[0][0], flat, is_free, "initial_values", is_free.any())
 
 
 def _by_chain(tree: PyTree, num_chains: int, name: str) -> list[PyTree]:

@@ -1,17 +1,36 @@
-"""When a run with a `target_ess` checks its draws, and when it has enough."""
+"""When a run has enough draws: for a `target_ess`, or to pass its checks."""
 
 import math
 from typing import NamedTuple
 
+from .._finding import Finding, Kind, phrase
 from ..results._convergence import ENOUGH_ESS, MAX_RHAT, Convergence
 
 # A shorter chain overestimates its own ESS.
 _LEAST_DRAWS, _LEAST_TOTAL = 50, 400
 # Few checks leave few chances to stop at a lucky moment.
 _LEAST_GROWTH, _MAX_GROWTH, _MARGIN = 1.25, 2.0, 1.1
+# The budget of a run that goes on to pass its checks. The gradients are those of four
+# chains of NUTS whose 1000 trees all have Stan's greatest depth.
+MAX_THINNING, MAX_GRADIENTS = 32, 2**22
+# One long excursion can make the checks ask for this much more than it takes.
+_OVERESTIMATE, _MAX_DOUBLINGS_PER_CHECK = 4, 2
 
 
-class Target(NamedTuple):
+def plan_growth(growth: int, needed: float, num_gradients: float) -> int:
+    """The thinning at which a run is next checked, or 0 if it should end now.
+
+    It has spent `num_gradients` at a thinning of `growth`, and the checks ask for a run
+    that is `needed` times as long.
+    """
+    affordable = min(MAX_THINNING / growth, MAX_GRADIENTS / max(num_gradients, 1))
+    if affordable < 2 or not 1 < needed <= _OVERESTIMATE * affordable:
+        return 0
+    doublings = min(math.ceil(math.log2(needed)), int(math.log2(affordable)))
+    return growth * 2 ** min(doublings, _MAX_DOUBLINGS_PER_CHECK)
+
+
+class EssGoal(NamedTuple):
     ess: float
     most_draws: int
 
@@ -33,10 +52,12 @@ class Target(NamedTuple):
     def is_met(self, worst: Convergence) -> bool:
         return worst.bulk_ess >= self.ess and worst.rhat <= MAX_RHAT
 
-    def shortfall(self, count: int, worst: Convergence) -> str:
-        return (
-            f"target_ess={self.ess:g} was not reached in {count} draws a chain, the most "
-            f"that max_samples and the memory allow. The slowest parameter is "
+    def shortfall(self, count: int, worst: Convergence) -> Finding:
+        return Finding(
+            Kind.TARGET_ESS,
+            f"{phrase('{target_ess}')}={self.ess:g} was not reached in {count} draws "
+            f"a chain, the most that {phrase('{max_samples}')} and the memory allow. "
+            f"The slowest parameter is "
             f"{worst.slowest}, with an ESS of {worst.bulk_ess:.0f}, and the highest "
-            f"R-hat is {worst.rhat:.3f}, for {worst.most_split}."
+            f"R-hat is {worst.rhat:.3f}, for {worst.most_split}.",
         )

@@ -1,11 +1,117 @@
-"""The user's model as a run needs it."""
+"""The user's model as a run needs it: flat, named, with its starts, and compiled."""
 
-from typing import NamedTuple
+from functools import cached_property
 
-from ..models._model import Model
+import jax
+import numpy as np
+
+from .._arrays import LogDensityFn
+from ..adaptation._probes import Probes, Variables
+from ..mcmc._differentiation import forward_mode
+from ..mcmc._position import FlatState
+from ..results._names import Naming
+from ..tracing._computation import Density, Layout, trace_density
 from ._evaluation import Evaluator
+from ._gradient import CompiledGradient, compile_gradient
+from ._padding import padded_length
+from ._placement import place_chains
+from ._request import Request
+from ._starts import read_starts
+
+Traced = tuple[Density, list]
 
 
-class Target(NamedTuple):
-    model: Model
-    evaluate: Evaluator
+class Target:
+    """A flat log density, in up to two forms that a sampler can be compiled for.
+
+    `fused` has the model's own computation. `padded` only calls a foreign gradient, which
+    is Stan's or one compiled apart, so its sampler serves all models of about this size.
+    """
+
+    def __init__(self, request: Request, accepts_padding: bool = True) -> None:
+        self._request, self._accepts_padding = request, accepts_padding
+        self.seed = request.model_seed
+        model = request.model._adapter.for_run(request.model, self.seed)
+        if request.needs_constants:
+            model = model._adapter.with_constants(model)
+        self.model = model
+        adapter = self.model._adapter
+        self.model_data = adapter.data()
+        self.starts = read_starts(self.model, request)
+        self.layout = self.starts.layout
+        self.naming = Naming(self.layout, *adapter.naming(), adapter.unchecked)
+        self.placement = place_chains(
+            adapter.chain_method(request.chain_method), request.num_chains, request.mesh
+        )
+
+    def trace(self, logdensity_fn: LogDensityFn) -> Traced:
+        if self._request.forward_mode_differentiation:
+            logdensity_fn = forward_mode(logdensity_fn)
+        return trace_density(logdensity_fn, self.starts.example)
+
+    @cached_property
+    def fused(self) -> Traced:
+        return self.trace(self.model.logdensity_fn)
+
+    @cached_property
+    def padded(self) -> Traced | None:
+        length = padded_length(self.layout.size)
+        function = self._own_foreign_function
+        if self.gradient is not None:
+            function = self.gradient.as_jax_function(length)
+        return None if function is None else trace_density(function, np.zeros(length))
+
+    @cached_property
+    def gradient(self) -> CompiledGradient | None:
+        """The gradient compiled apart, if that is wanted and possible."""
+        is_wanted = self._accepts_padding and not self._request.prefers_fusing
+        if not is_wanted or self.placement.moves_as_one or self._own_foreign_function:
+            return None
+        return compile_gradient(*self.fused)
+
+    @property
+    def may_be_padded(self) -> bool:
+        """Whether a call that differs only in `fuse` could pad the position."""
+        is_autohmc = self._accepts_padding and self._request.algorithm == "autohmc"
+        return is_autohmc or self.padded is not None
+
+    @property
+    def traced(self) -> Traced:
+        """The form that is at hand with no more tracing."""
+        return self.padded if self._own_foreign_function else self.fused  # type: ignore[return-value]
+
+    @cached_property
+    def evaluate(self) -> Evaluator:
+        return Evaluator(*self.traced, self.gradient)
+
+    @property
+    def narrowest(self) -> np.dtype:
+        """The floating type that limits the precision of the density."""
+        return min(self.layout.dtype, self.traced[0].logdensity_dtype)
+
+    @cached_property
+    def variables(self) -> Variables:
+        adapter, layout = self.model._adapter, self.layout
+        variables = Variables.of(layout.leaves)
+        if (owners := adapter.owners()) is not None and len(owners) == layout.size:
+            labels = np.unique(owners, return_inverse=True)[1]
+            variables = variables._replace(labels=labels)
+        marks = list(map(np.ravel, jax.tree.leaves(adapter.constrained(layout.shapes))))
+        if sum(map(len, marks)) == layout.size:
+            variables = variables._replace(is_constrained=np.concatenate(marks))
+        return variables
+
+    def probes(self) -> Probes:
+        def in_float64(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            states: FlatState = self.evaluate(positions)
+            return np.asarray(states[1], float), np.asarray(states[2], float)
+
+        return Probes(in_float64, self.variables, float(np.finfo(self.narrowest).eps))
+
+    @cached_property
+    def _own_foreign_function(self) -> LogDensityFn | None:
+        size = self.layout.size
+        is_vector = self.layout == Layout.of(np.empty(size))
+        if not (self._accepts_padding and is_vector):
+            return None
+        return self.model._adapter.padded(self.model, padded_length(size))

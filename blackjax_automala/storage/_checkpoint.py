@@ -4,20 +4,23 @@ Draws go into files that are written once. `state.npz` counts them and is replac
 atomically, so a kill at any moment leaves the previous checkpoint whole.
 """
 
+import contextlib
 import hashlib
 import json
 import os
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ._disk import LOCK_NAME, lock, make_directory, sync_directory, sync_file
+from ._migration import migrate_segment, migrate_state
+from ._trees import Arrays, portable
 
-Arrays = dict[str, np.ndarray]
 FORMAT = "blackjax-automala checkpoint"
-VERSION = 4
+VERSION = 5
 _STATE = "state.npz"
 _PARTIAL = "writing.tmp"
 
@@ -48,26 +51,28 @@ class Checkpoint:
     def __init__(self, directory: str | os.PathLike, settings: dict[str, Any]) -> None:
         self.directory = Path(directory)
         self._settings = json.loads(json.dumps(settings))
-        self._num_segments, self._digest = 0, ""
+        self._segments, self._digest, self._growth = range(0), "", 1
         self.num_draws = 0
         if self.directory.exists() and not self.directory.is_dir():
             raise self.error("is a file, but a checkpoint is a directory")
-        make_directory(self.directory)
         try:
-            self._descriptor: int | None = lock(self.directory)
+            make_directory(self.directory)
+            self.close = lock(self.directory)
         except BlockingIOError:
             raise self.error("is in use by another run") from None
-
-    def close(self) -> None:
-        if self._descriptor is not None:
-            os.close(self._descriptor)
-            self._descriptor = None
+        except OSError as error:
+            raise self.error(f"cannot be made: {error.strerror}") from error
 
     def error(self, problem: str) -> CheckpointError:
         return refusal(self.directory, problem)
 
-    def load(self, like: list[np.ndarray]) -> tuple[Arrays, int, list] | None:
-        """Give the state, its format version and the draws, or None if there are none."""
+    def load(
+        self, allocate: Callable[[int], Arrays]
+    ) -> tuple[Arrays, Arrays, int] | None:
+        """Give the state, the columns and their length, or None if nothing is saved.
+
+        Saved columns that `allocate` does not give are skipped. Any others get NaN.
+        """
         names = {path.name for path in self.directory.iterdir()} - {_PARTIAL, LOCK_NAME}
         if not names:
             return None
@@ -75,39 +80,58 @@ class Checkpoint:
             raise self.error(f"is not empty and has no {_STATE}")
         state = self._read(_STATE)
         header = self._parse_header(state)
-        length = max(header["num_draws"], 0)
-        columns = [np.empty((len(x), length, *x.shape[2:]), x.dtype) for x in like]
-        for index in range(header["num_segments"]):
-            self._load_segment(self._read(_segment_name(index)), columns)
+        columns = allocate(max(header["num_draws"], 0))
+        self._segments = range(header["first_segment"], header["num_segments"])
+        for index in self._segments:
+            self._load_segment(_segment_name(index), header, columns)
         if (self._digest, self.num_draws) != (header["digest"], header["num_draws"]):
             raise self.error("is damaged: its draws are not those of its state")
-        return state, header["version"], columns
+        try:
+            if header["version"] < VERSION:
+                state = migrate_state(state, header["version"], columns)
+            self._growth = int(state["growth"])
+        except KeyError as error:
+            raise self.error(f"is damaged: {_STATE} lacks {error}") from error
+        return state, columns, self.num_draws
 
-    def save(self, state: Arrays, columns: list[np.ndarray], num_draws: int) -> None:
-        """Write the draws made since the last save, then the state."""
-        num_segments, digest = self._num_segments, self._digest
-        if num_draws > self.num_draws:
+    def save(
+        self, state: Arrays, columns: Arrays, num_draws: int, growth: int = 1
+    ) -> None:
+        """Write the draws made since the last save, then the state.
+
+        If the run has been thinned since, all draws are written, and then replace the old.
+        """
+        segments, digest, first = self._segments, self._digest, self.num_draws
+        replaced = range(0)
+        if growth != self._growth:
+            replaced, digest, first = segments, "", 0
+            segments = range(segments.stop, segments.stop)
+        if num_draws > first:
             segment = {
-                f"column{index}": portable(column[:, self.num_draws : num_draws])
-                for index, column in enumerate(columns)
+                name: portable(rows[:, first:num_draws])
+                for name, rows in columns.items()
             }
-            self._write(_segment_name(num_segments), segment)
-            num_segments, digest = num_segments + 1, _extend_digest(digest, segment)
+            self._write(_segment_name(segments.stop), segment)
+            segments = range(segments.start, segments.stop + 1)
+            digest = _extend_digest(digest, segment)
         header = {
             "format": FORMAT,
             "version": VERSION,
             "settings": self._settings,
-            "num_segments": num_segments,
+            "first_segment": segments.start,
+            "num_segments": segments.stop,
             "num_draws": num_draws,
             "digest": digest,
             "state_digest": _extend_digest("", state),
         }
         self._write(_STATE, {"header": np.array(json.dumps(header)), **state})
-        self._num_segments, self._digest, self.num_draws = (
-            num_segments,
-            digest,
-            num_draws,
-        )
+        self._segments = segments
+        self._digest = digest
+        self._growth = growth
+        self.num_draws = num_draws
+        for index in replaced:
+            with contextlib.suppress(OSError):
+                (self.directory / _segment_name(index)).unlink()
 
     def _parse_header(self, state: Arrays) -> dict[str, Any]:
         try:
@@ -126,7 +150,8 @@ class Checkpoint:
             for name, value in self._settings.items():
                 if (saved := settings[name]) != value:
                     raise self.error(f"was made with {name}={saved!r}, not {value!r}")
-            for name in ("num_segments", "num_draws"):
+            header.setdefault("first_segment", 0)
+            for name in ("first_segment", "num_segments", "num_draws"):
                 header[name] = int(header[name])
             header["digest"] = str(header["digest"])
         except CheckpointError:
@@ -135,18 +160,24 @@ class Checkpoint:
             raise self.error(f"is damaged: {_STATE} has no valid header") from error
         return header
 
-    def _load_segment(self, segment: Arrays, columns: list[np.ndarray]) -> None:
-        try:
-            for index, column in enumerate(columns):
-                rows = segment[f"column{index}"]
-                room = column[:, self.num_draws : self.num_draws + rows.shape[1]]
-                room[...] = rows[:, : room.shape[1]]
-        except (KeyError, IndexError, ValueError) as error:
-            name = _segment_name(self._num_segments)
-            raise self.error(f"is damaged: {name} holds other arrays") from error
+    def _load_segment(self, name: str, header: dict[str, Any], columns: Arrays) -> None:
+        segment = self._read(name)
         self._digest = _extend_digest(self._digest, segment)
-        self._num_segments += 1
-        self.num_draws += rows.shape[1]
+        try:
+            # A checkpoint that was begun in an earlier format keeps its first files.
+            if "column0" in segment:
+                is_tempered = header["settings"].get("tempered", False)
+                segment = migrate_segment(segment, is_tempered)
+            count = segment["draws.0"].shape[1]
+            for key, column in columns.items():
+                room = column[:, self.num_draws : self.num_draws + count]
+                if key in segment:
+                    room[...] = segment[key][:, : room.shape[1]]
+                else:
+                    room[...] = np.nan if room.dtype.kind == "f" else 0
+        except (KeyError, IndexError, ValueError) as error:
+            raise self.error(f"is damaged: {name} holds other arrays") from error
+        self.num_draws += count
 
     def _read(self, name: str) -> Arrays:
         try:
@@ -165,21 +196,21 @@ class Checkpoint:
 
     def _write(self, name: str, arrays: Arrays) -> None:
         partial = self.directory / _PARTIAL
-        with partial.open("wb") as file:
-            np.savez(file, **arrays)  # type: ignore[arg-type]
-            file.flush()
-            sync_file(file.fileno())
-        partial.replace(self.directory / name)
+        try:
+            with partial.open("wb") as file:
+                np.savez(file, **arrays)  # type: ignore[arg-type]
+                file.flush()
+                sync_file(file.fileno())
+            partial.replace(self.directory / name)
+        except OSError:
+            with contextlib.suppress(OSError):
+                partial.unlink()
+            raise
         sync_directory(self.directory)
 
 
 def _segment_name(index: int) -> str:
     return f"draws-{index:06d}.npz"
-
-
-def portable(array: np.ndarray) -> np.ndarray:
-    """Widen bfloat16 and its kin, which the .npy format cannot name."""
-    return array if array.dtype.kind in "biufcU" else array.astype(np.float32)
 
 
 def _extend_digest(digest: str, arrays: Arrays) -> str:

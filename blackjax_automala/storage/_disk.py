@@ -3,38 +3,35 @@
 import contextlib
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
-# Windows cannot open a directory, so there the lock is on a file in it.
 LOCK_NAME = "lock"
 
 
-def lock(directory: Path) -> int:
-    """Give a descriptor that holds the lock until it is closed or the process ends.
+def lock(directory: Path) -> Callable[[], None]:
+    """Hold a lock until the function returned is called, or the process ends.
 
     Raises BlockingIOError if another holds it.
     """
-    if sys.platform == "win32":
-        import msvcrt
+    import filelock
 
-        descriptor = os.open(directory / LOCK_NAME, os.O_RDWR | os.O_CREAT)
-        try:
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        except OSError as error:
-            os.close(descriptor)
-            raise BlockingIOError from error
-        return descriptor
-    import fcntl
-
-    descriptor = os.open(directory, os.O_RDONLY)
+    path = directory / LOCK_NAME
+    held = filelock.FileLock(path, blocking=False, thread_local=False)
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        os.close(descriptor)
-        raise
-    except OSError:
-        pass  # some network file systems have no locks
-    return descriptor
+        held.acquire()
+    except filelock.Timeout as error:
+        raise BlockingIOError from error
+    except (OSError, NotImplementedError):
+        return lambda: None  # the folder is read-only, or its file system has no locks
+
+    def release() -> None:
+        # Windows removes the file only once it is closed, which `release` does there.
+        with contextlib.suppress(OSError):
+            path.unlink()
+        held.release()
+
+    return release
 
 
 def make_directory(directory: Path) -> None:

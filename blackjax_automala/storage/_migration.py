@@ -1,95 +1,88 @@
-"""Read the arrays of earlier formats as a snapshot of today's."""
+"""Rename the arrays of earlier formats to the stable arrays of today's."""
 
 import re
-from collections.abc import Callable
 
 import numpy as np
 
-from ..adaptation._warmup import WarmupInfo
-from ..mcmc._kernel import Tuning
-from ..mcmc._local_scales import NUM_COLUMNS
-from ..mcmc._metric import Factor
-from ..mcmc._position import FlatState
-from ._checkpoint import Arrays
-from ._snapshot import Snapshot, Tuned, from_arrays, read
+from ._trees import Arrays
+
+# The last axis of the last column, and the columns before it if the run is tempered.
+_STATISTICS = (
+    "logdensity",
+    "step_size",
+    "energy",
+    "acceptance_rate",
+    "num_gradient_evals",
+    "num_accepted",
+    "num_irreversible",
+    "num_exhausted",
+)
+_LADDER = "log_ratios", "replicas", "round_trips"
 
 
-def from_format_3(arrays: Arrays, template: Snapshot, begin: Callable) -> Snapshot:
-    """A finished warm-up keeps its kernel, and so does autoMALA's at any stage.
+def migrate_segment(segment: Arrays, is_tempered: bool) -> Arrays:
+    """Before format 5, columns were numbered."""
+    *leaves, table = (segment[f"column{index}"] for index in range(len(segment)))
+    ladder = [f"ladder.{name}" for name in _LADDER] if is_tempered else []
+    names = [f"draws.{index}" for index in range(len(leaves) - len(ladder))] + ladder
+    names += [f"statistics.{name}" for name in _STATISTICS]
+    return dict(zip(names, [*leaves, *np.moveaxis(table, 2, 0)], strict=True))
 
-    Any other begins anew where its chains stand, since it now learns other things.
-    """
-    arrays = {re.sub(r"^witness\.", "recent.", name): x for name, x in arrays.items()}
-    ladder = "tuned.tuning" if "tuned.notes" in arrays else "warmup.learner.tuning"
+
+def migrate_state(arrays: Arrays, version: int, columns: Arrays) -> Arrays:
+    """The learners' state is dropped, as that of any other release is."""
+    if version < 3:
+        arrays = _from_formats_1_and_2(arrays, columns)
+    if version < 4:
+        arrays = _renamed(arrays, r"^witness\.", "recent.")
+    is_tuned = "tuned.notes" in arrays
+    ladder = "tuned.tuning" if is_tuned else "warmup.learner.tuning"
     is_tempered = f"{ladder}.betas" in arrays
-    if is_tempered:
+    if version < 4 and is_tempered:
         arrays["fingerprint.signature"] = arrays[f"{ladder}.fingerprint"][0]
         arrays |= _as_mixtures(arrays, ladder)
-    if "tuned.notes" in arrays or "warmup.learner.sums.step_sizes" in arrays:
-        return from_arrays(arrays, template)
-    given = template.fingerprint.given
-    if is_tempered:
-        top = arrays[f"{ladder}.top"][0]
-        latest = FlatState(
-            *(x[:, top] for x in read(arrays, "states.states", given)[:3])
-        )
-    else:
-        latest = read(arrays, "states", given).as_given
-    states, warmup = begin(latest)
-    fingerprint = read(arrays, "fingerprint", template.fingerprint)
-    return template._replace(
-        fingerprint=fingerprint, states=states, warmup=warmup, tuned=None
-    )
+
+    for field in ("position", "logdensity", "gradient"):
+        if is_tempered:
+            rows = arrays[f"states.states.{field}"][:, arrays[f"{ladder}.top"][0]]
+        else:
+            rows = arrays.get(f"states.original.{field}", arrays[f"states.{field}"])
+        arrays[f"latest.{field}"] = rows
+    if is_tempered and is_tuned:
+        arrays = _renamed(arrays, r"^states\.", "tuned.exported.rungs.")
+        arrays = _renamed(arrays, r"^tuned\.tuning\.", "tuned.exported.ladder.")
+    return arrays | {
+        "tuned.unbounded": np.zeros(0, int),
+        "growth": np.array(1),
+        "planned_growth": np.array(0),
+    }
+
+
+def _from_formats_1_and_2(arrays: Arrays, columns: Arrays) -> Arrays:
+    """These count all gradients of sampling, the useful and the idle together."""
+    arrays = _renamed(arrays, r"^run\.", "")
+    num_chains, size = arrays["states.position"].shape
+    arrays["num_idle"] = np.zeros(num_chains, np.int64)
+    if "warmup.step" in arrays:
+        return {name: x for name, x in arrays.items() if not name.startswith("tuned.")}
+    num_useful = columns["statistics.num_gradient_evals"].sum(dtype=float)
+    arrays["num_idle"][0] = max(arrays["num_evaluated"].sum() - num_useful, 0)
+    arrays["tuned.notes"] = np.array([], str)
+    arrays["tuned.lacks_gradient"] = np.zeros(size, bool)
+    return arrays
 
 
 def _as_mixtures(arrays: Arrays, ladder: str) -> Arrays:
     """A Gaussian reference is a mixture of one component, with no heavy tail."""
-    found = {}
-    for name in ("wide", "fitted"):
+    found, dtype = {}, arrays[f"{ladder}.wide.mean"].dtype
+    for reference in (f"{ladder}.wide", f"{ladder}.fitted"):
         for field in ("mean", "scale", "basis", "values"):
-            found[f"{ladder}.{name}.{field}"] = arrays[f"{ladder}.{name}.{field}"][
-                :, None
-            ]
-        dtype = arrays[f"{ladder}.{name}.mean"].dtype
-        found[f"{ladder}.{name}.log_weights"] = np.zeros((1, 1), dtype)
-        found[f"{ladder}.{name}.tail_share"] = np.zeros(1, dtype)
+            found[f"{reference}.{field}"] = arrays[f"{reference}.{field}"][:, None]
+        found[f"{reference}.log_weights"] = np.zeros((1, 1), dtype)
+        found[f"{reference}.tail_share"] = np.zeros(1, dtype)
     found[f"{ladder}.log_mass_found"] = np.full(1, -np.inf, dtype)
     return found
 
 
-def from_formats_1_and_2(
-    arrays: Arrays, fresh: Snapshot, begin: Callable, num_useful: int
-) -> Snapshot:
-    """A finished warm-up keeps its kernel. Any other begins anew where its chains stand.
-
-    These formats count all gradients of sampling, of which `num_useful` served a chain.
-    """
-    states = read(arrays, "run.states", fresh.fingerprint.given)
-    fresh = fresh._replace(fingerprint=read(arrays, "fingerprint", fresh.fingerprint))
-    if "run.warmup.step" in arrays:
-        states, warmup = begin(states)
-        return fresh._replace(states=states, warmup=warmup)
-
-    like = Tuning(None, Factor(None, None))  # type: ignore[arg-type]
-    tuning = read(arrays, "run.tuned.tuning", like)
-    parameters = read(arrays, "run.tuned.parameters", {})
-    num_chains, size = states.position.shape
-    if "num_integration_steps" in parameters and size <= 1000:
-        none = np.zeros((num_chains, size, NUM_COLUMNS), states.position.dtype)
-        parameters.setdefault("local_scales", none)  # which format 1 lacks
-    tuned = Tuned(
-        tuning._replace(frequency=np.zeros_like(tuning.step_size)),
-        parameters,
-        read(arrays, "run.tuned.info", WarmupInfo(*[None] * 6)),
-        np.array([], str),
-        np.zeros(size, bool),
-    )
-    num_idle = np.zeros(num_chains, np.int64)
-    num_idle[0] = max(arrays["run.num_evaluated"].sum() - num_useful, 0)
-    return fresh._replace(
-        states=states,
-        warmup=None,
-        tuned=tuned,
-        num_draws=int(arrays["run.num_draws"]),
-        num_idle=num_idle,
-    )
+def _renamed(arrays: Arrays, pattern: str, replacement: str) -> Arrays:
+    return {re.sub(pattern, replacement, name): x for name, x in arrays.items()}

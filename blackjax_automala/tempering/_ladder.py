@@ -8,21 +8,23 @@ coordinates. The target's rung and the second leg move in those of any learned m
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import PyTree, select
-from ..mcmc import _step
-from ..mcmc._kernel import Kernel, Tuning
-from ..mcmc._position import FlatState, usable_gradient
+from .._arrays import PyTree
+from ..adaptation._move import Move
+from ..mcmc import _lanes, _rows, _step
+from ..mcmc._info import RejectionReason
+from ..mcmc._kernel import Tuning
+from ..mcmc._position import FlatModel, FlatState, usable_gradient
 from ..mcmc._reparameterized import reparameterize, to_chain
+from ..mcmc._rows import Rows
 from ..mcmc._step import Phase, Record, Statistics
-from ..running import _noise
-from ..running._noise import Rows
 from ..tracing._computation import Density
 from ..transforms import _sequence
 from . import _swaps
@@ -31,6 +33,10 @@ from ._reference import Draw
 
 MAX_RUNGS = 128
 _GRADIENTS = Statistics._fields.index("num_gradient_evals")
+# The statistics of a draw from a reference, which tell nothing of the step size.
+_OF_A_DRAW = Statistics(*[0] * len(Statistics._fields))._replace(
+    num_gradient_evals=1, rejection_reason=RejectionReason.NON_FINITE.value
+)
 
 
 class Ladder(NamedTuple):
@@ -88,29 +94,41 @@ class Scan(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LadderKernel:
-    """Its controls are a `Ladder` and a `Phase`, and its data those of both densities."""
+class LadderScan(Move):
+    """The compiled part of the ladder's move. Its tuning is a `Ladder`."""
 
-    recipe: Kernel
-    density: Density
+    logdensity_dtype: np.dtype
     prior: Density | None
+    prior_data: list = field(compare=False)
     draw_prior: Draw | None = field(compare=False)
 
+    accepts_padding = False
+    crosses_modes = True
+
+    def compiled_part(self) -> Self:
+        return self
+
     @property
-    def size(self) -> int:
-        return self.density.layout.size * MAX_RUNGS // 4
+    def data(self) -> list:
+        return self.prior_data
+
+    @property
+    def computation(self) -> Any:
+        return self.prior and self.prior.computation
+
+    def record_size(self, size: int) -> int:
+        return size * MAX_RUNGS // 4
 
     def draw_noise(
-        self, rng: np.random.Generator, length: int, count: int, controls: PyTree
+        self, rng: np.random.Generator, shape: _rows.Shape, tuning: Ladder
     ) -> tuple[Rows, np.ndarray, np.ndarray]:
-        size, dtype = self.density.layout.size, self.density.layout.dtype
-        ladder = jax.tree.map(lambda rows: rows[0], controls[0])
-        used, (for_moves, for_swaps, for_base, for_fitted) = (
-            int(ladder.count),
-            rng.spawn(4),
-        )
-        rows = _noise.draw(for_moves, count * used, count * used, size, dtype)
-        moves = Rows(*(np.zeros((length, MAX_RUNGS, x.shape[1]), dtype) for x in rows))
+        length, count, size, dtype, _ = shape
+        ladder = jax.tree.map(lambda rows: rows[0], tuning)
+        used = int(ladder.count)
+        for_moves, for_swaps, for_base, for_fitted = rng.spawn(4)
+        total = count * used
+        rows = _rows.draw(for_moves, shape._replace(length=total, count=total))[:2]
+        moves = [np.zeros((length, MAX_RUNGS, x.shape[1]), dtype) for x in rows]
         for room, part in zip(moves, rows, strict=True):
             room[:count, :used] = part.reshape(count, used, part.shape[1])
         swaps = np.zeros((length, MAX_RUNGS - 1), dtype)
@@ -119,30 +137,29 @@ class LadderKernel:
         if count:
             draws[:count, 0] = (self.draw_prior or ladder.wide.draw)(for_base, count)
             draws[:count, 1] = ladder.fitted.draw(for_fitted, count)
-        return moves, swaps, draws
+        return Rows(*moves), swaps, draws
 
-    def to_program(self, states: PyTree, controls: PyTree) -> tuple[PyTree, PyTree]:
-        return states, controls
-
-    def from_program(self, results: PyTree, like: PyTree) -> PyTree:
-        return results
+    def advance_batch(self, model: FlatModel, data: list, *block: PyTree) -> tuple:
+        count, states, controls, noise = block
+        controls, axes = _lanes.without_shared_axes(controls)
+        advance = partial(self.advance, model, data, count)
+        return jax.vmap(advance, (0, axes, 0))(states, controls, noise)
 
     def empty_record(self, state: Rungs, length: int) -> Scan:
-        target = _step.empty_record(_noise.row(state.states, 0), 1)
-        scan = _blank_scan(state, _noise.row(target, 0))
+        target = _step.empty_record(_rows.row(state.states, 0), 1)
+        scan = _blank_scan(state, _rows.row(target, 0))
         return jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), scan)
 
-    def bind(self, data: list, controls: tuple[Ladder, Phase]) -> Callable:
+    def bind(
+        self, model: FlatModel, data: list, controls: tuple[Ladder, Phase]
+    ) -> Callable:
         ladder, phase = controls
-        model = self.density.model(data[0])
-        prior = None if self.prior is None else self.prior.model(data[1])
-        dtype = self.density.logdensity_dtype
-
+        prior = None if self.prior is None else self.prior.model(data)
+        dtype = self.logdensity_dtype
         change: _sequence.Change = ()
         if ladder.reparameterization is not None:
-            change = _sequence.unpack(
-                ladder.reparameterization, self.density.layout.size
-            )
+            size = ladder.wide.mean.shape[-1]
+            change = _sequence.unpack(ladder.reparameterization, size)
 
         def base(x: Array) -> tuple[Array, Array]:
             value, gradient = (
@@ -169,28 +186,30 @@ class LadderKernel:
             rung: Array, state: FlatState, row: Rows, drawn: Array, index: Array
         ) -> tuple[FlatState, Array, Moves]:
             """Also give the log ratios to both references, of which one may not apply."""
-            is_second, noise = rung > ladder.top, _noise.read(self.recipe, row)
+            is_second, noise = rung > ladder.top, _rows.read(self.kernel, row)
             own = tuple(part.only_if(rung >= ladder.top) for part in change)
-            mapped, start = (
-                reparameterize(model, own),
-                at_rung(rung, to_chain(own, state)),
+            mapped = reparameterize(model, own)
+            start = at_rung(rung, to_chain(own, state))
+            tempered = model._replace(
+                evaluate=lambda u: at_rung(rung, mapped.evaluate(u))
             )
             # A rung that lost its density in warm-up starts afresh, as the ends always do.
             is_drawn = (ladder.betas[rung] == 0) | ~jnp.isfinite(start.logdensity)
             is_drawn &= rung != ladder.top
-            x = jnp.where(is_second, drawn[1], drawn[0])
-            unknown = FlatState(x, jnp.array(-jnp.inf, dtype), jnp.zeros_like(x))
-            unknown = unknown._replace(original=unknown if change else None)
-            probe = Phase(jnp.int32(1), index + 1, is_probe=jnp.array(True))
-            moved, _, record = _step.take_step(
-                self.recipe,
-                model._replace(evaluate=lambda u: at_rung(rung, mapped.evaluate(u))),
-                noise._replace(momentum=jnp.where(is_drawn, x, noise.momentum)),
-                start._replace(original=select(is_drawn, unknown, start.original)),
-                _noise.row(ladder.moves, rung),
-                select(is_drawn, probe, phase),
-                index,
-            )
+
+            def transition() -> tuple[FlatState, Array]:
+                tuning = _rows.row(ladder.moves, rung)
+                moved, _, record = _step.take_step(
+                    self.kernel, tempered, noise, start, tuning, phase, index
+                )
+                return moved, record.table
+
+            def redraw() -> tuple[FlatState, Array]:
+                fresh = tempered.evaluate(jnp.where(is_second, drawn[1], drawn[0]))
+                table_dtype = jnp.result_type(fresh.position, dtype)
+                return _without_nan(fresh), jnp.array(_OF_A_DRAW, table_dtype)
+
+            moved, table = jax.lax.cond(is_drawn, redraw, transition)
             inner, state = moved.original, moved.original.as_given
             references = [
                 jax.lax.cond(
@@ -211,19 +230,19 @@ class LadderKernel:
             return (
                 state,
                 ratios,
-                Moves(*changes, record.table.at[0].set(state.logdensity)),
+                Moves(*changes, table.at[0].set(state.logdensity)),
             )
 
         def step(noise: tuple, rungs: Rungs, index: Array) -> tuple[Rungs, Scan]:
             rows, log_uniforms, drawn = noise
 
             def move_rung(rung: Array, carry: tuple) -> tuple:
-                state, row = _noise.row((carry[0], rows), rung)
+                state, row = _rows.row((carry[0], rows), rung)
                 return _step.write_row(
                     carry, move(rung, state, row, drawn, index), rung
                 )
 
-            target = _noise.row(_step.empty_record(_noise.row(rungs.states, 0), 1), 0)
+            target = _rows.row(_step.empty_record(_rows.row(rungs.states, 0), 1), 0)
             blank = _blank_scan(rungs, target)
             carry = rungs.states, jnp.zeros((MAX_RUNGS, 2), dtype), blank.moves
             states, ratios, moves = jax.lax.fori_loop(
@@ -232,7 +251,7 @@ class LadderKernel:
             rungs, ratios = _swap(
                 ladder, rungs._replace(states=states), ratios, log_uniforms
             )
-            top, table = _noise.row((rungs.states, moves.table), ladder.top)
+            top, table = _rows.row((rungs.states, moves.table), ladder.top)
             table = table.at[0].set(top.logdensity)
             table = table.at[_GRADIENTS].set(jnp.sum(moves.table[:, _GRADIENTS]))
             trace = Trace(ratios, rungs.replicas, rungs.round_trips)
@@ -245,6 +264,13 @@ class LadderKernel:
 
 def first_replicas(num_chains: int) -> np.ndarray:
     return np.tile(np.arange(MAX_RUNGS, dtype=np.uint8), (num_chains, 1))
+
+
+def _without_nan(state: FlatState) -> FlatState:
+    """Where a log density is not finite, there is no density, in any coordinates."""
+    value = jnp.where(jnp.isfinite(state.logdensity), state.logdensity, -jnp.inf)
+    original = state.original and _without_nan(state.original)
+    return state._replace(logdensity=value, original=original)
 
 
 def _swap(

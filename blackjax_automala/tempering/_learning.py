@@ -1,5 +1,6 @@
 """The warm-up of a ladder: each rung's move, the spacing, and the fitted references."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,19 +17,26 @@ from ..adaptation._schedule import Clock
 from ..adaptation._warmup import for_chains
 from ..adaptation.structure._search import improve
 from ..mcmc._autohmc import AutoHMCKernel
-from ..mcmc._kernel import Kernel
 from ..mcmc._metric import low_rank
 from ..mcmc._position import FlatState, usable_gradient
-from ..mcmc._step import Phase
+from ..mcmc._step import Phase, Record
 from ..transforms import _sequence
-from . import _evidence, _leads, _mixture, _modes, _moves
-from ._ladder import MAX_RUNGS, Ladder, Moves, Rungs, first_replicas
+from . import _evidence, _leads, _mixture, _modes, _moves, _swaps
+from ._ladder import (
+    MAX_RUNGS,
+    Ladder,
+    LadderScan,
+    Moves,
+    Rungs,
+    Scan,
+    Trace,
+    first_replicas,
+)
 from ._legs import legs_of, respace
 from ._memory import NO_MEMORY, Memory, as_draws, remember
 from ._mixture import Mixture
 from ._modes import Modes
 from ._moves import RungTuning
-from ._reference import Draw
 
 _BLOCK_LENGTH = 16
 _SINGLE_STEPS_UNTIL, _OPENING_END = 14, 62
@@ -52,15 +60,13 @@ class Learner(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LadderMove:
-    recipe: Kernel
-    fit_gaussian: bool
-    draw_prior: Draw | None = field(compare=False)
-    words: list[int] = field(compare=False)  # of the key
+class LadderMove(LadderScan):
+    fit_gaussian: bool = field(compare=False)
+    key_data: list[int] = field(compare=False)
     given: np.ndarray = field(compare=False)  # the starts before they were dispersed
+    evaluate_prior: Callable[[np.ndarray], FlatState] | None = field(compare=False)
 
     default_num_steps = 500
-    max_opening_rounds = 0
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -100,8 +106,15 @@ class LadderMove:
             ladder, moves, NO_MEMORY, Modes.none(size), leads, start, zero, zero
         )
 
-    def adopt_earlier(self, learner: Any, states: FlatState) -> tuple[Any, FlatState]:
-        return learner, states
+    def spread(self, starts: FlatState) -> Rungs:
+        count = len(starts.position)
+        return Rungs(
+            states=jax.tree.map(lambda x: np.repeat(x[:, None], MAX_RUNGS, 1), starts),
+            replicas=first_replicas(count),
+            origins=np.zeros((count, MAX_RUNGS), np.int32),
+            round_trips=np.zeros((count, 2), np.int32),
+            parity=np.zeros(count, np.int32),
+        )
 
     def phase(self, learner: Learner, clock: Clock) -> Phase:
         now = clock.block_start
@@ -132,7 +145,7 @@ class LadderMove:
         if last < _LAST_FIT * total:
             learner = self._scout(learner, probes, now)
             if (
-                isinstance(self.recipe, AutoHMCKernel)
+                isinstance(self.kernel, AutoHMCKernel)
                 and not is_opening
                 and now < total / 2
             ):
@@ -144,11 +157,8 @@ class LadderMove:
         )
         return learner._replace(memory=NO_MEMORY, last_change=np.int32(now)), rungs
 
-    def learn_in_trace(self, *arguments: Any) -> Any:
-        raise NotImplementedError("A ladder learns only on the host.")
-
     def _scout(self, learner: Learner, probes: Probes, now: int) -> Learner:
-        rng = np.random.default_rng([now, *self.words])
+        rng = np.random.default_rng([now, *self.key_data])
         wide = jax.tree.map(lambda field: field[0], learner.tuning.wide)
         draw = self.draw_prior or wide.draw
         leads = _leads.from_reference(
@@ -233,7 +243,7 @@ class LadderMove:
                 Moves(*(rows[:, rung] for rows in learner.memory.moves)),
                 rungs.states.position[:, rung],
                 is_opening,
-                isinstance(self.recipe, AutoHMCKernel),
+                isinstance(self.kernel, AutoHMCKernel),
                 dtype,
             )
             for rung in set(models)
@@ -256,9 +266,6 @@ class LadderMove:
         ladder = ladder._replace(**_rungs(betas, top, moves, dtype))
         return learner._replace(tuning=ladder, moves=moves), rungs
 
-    def is_finished(self, learner: Learner) -> bool:
-        return False
-
     def parameters(self, learner: Learner) -> dict[str, Any]:
         top, moves = learner.tuning.top, learner.tuning.moves
         geometry = jax.tree.map(
@@ -268,15 +275,36 @@ class LadderMove:
             "step_size": moves.step_size[0, top],
             "inverse_mass_matrix": low_rank(*geometry),
         }
-        if isinstance(self.recipe, AutoHMCKernel):
+        if isinstance(self.kernel, AutoHMCKernel):
             parameters["num_integration_steps"] = moves.num_integration_steps[0, top]
             parameters["frequency"] = moves.frequency[0, top]
         if learner.tuning.reparameterization is not None:
             parameters["reparameterization"] = learner.tuning.reparameterization
         return parameters
 
-    def notes(self, learner: Learner) -> list[str]:
-        return []
+    def split(self, record: Scan) -> tuple[Record, Trace]:
+        return record.target, record.trace
+
+    def latest(self, states: Rungs, tuning: Ladder) -> FlatState:
+        return jax.tree.map(lambda rows: rows[:, tuning.top[0]], states.states)
+
+    def signature(self, starts: FlatState) -> np.ndarray | None:
+        if self.evaluate_prior is None:
+            return None
+        prior = self.evaluate_prior(starts.position).logdensity
+        with np.errstate(all="ignore"):
+            return _swaps.log_ratio(starts.logdensity, prior)
+
+    def export(self, states: Rungs, tuning: Ladder) -> dict[str, Any]:
+        """The saved log ratios have a meaning only on the ladder that made them."""
+        return {"rungs": states, "ladder": tuning}
+
+    def restore(
+        self, parameters: dict[str, Any], latest: FlatState, read_exported: Callable
+    ) -> tuple[Rungs, Ladder]:
+        like = self.export(self.spread(latest), self.start(latest, 1.0, None).tuning)
+        saved = read_exported(like)
+        return saved["rungs"], saved["ladder"]
 
 
 def _learn_map(learner: Learner, probes: Probes) -> Learner:

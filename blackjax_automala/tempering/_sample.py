@@ -8,17 +8,14 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._arrays import LogDensityFn, PyTree
-from ..mcmc._autohmc import AutoHMCKernel
-from ..mcmc._automala import AutoMALAKernel
 from ..models._model import Model, Prior
 from ..running._conclusion import conclude
-from ..running._problem import read_problem
 from ..running._request import Request
 from ..running._run import Run
-from ..storage._checkpoint import saved_settings
-from ._method import ladder_method
+from ..running._target import Target
 from ._reference import Reference
 from ._result import TemperedResult
+from ._setup import build_ladder
 
 
 def sample_tempered(
@@ -79,7 +76,7 @@ def sample_tempered(
         start_per_chain=start_per_chain,
         target_ess=target_ess,
         max_samples=max_samples,
-        thinning=thinning,
+        thinning=2 if thinning is None else thinning,
         transform=transform,
         forward_mode_differentiation=forward_mode_differentiation,
         chain_method=chain_method,
@@ -88,17 +85,19 @@ def sample_tempered(
         show_rounds=show_rounds,
         checkpoint=checkpoint,
         var_names=var_names,
+        evidence=True,
     )
     if not isinstance(reference, Reference | None) or not all(
         map(callable, reference or ())
     ):
         raise TypeError("reference must be a Reference(logdensity_fn, sample_fn).")
-    recipe = AutoHMCKernel() if algorithm == "autohmc" else AutoMALAKernel()
-    saved = None if checkpoint is None else saved_settings(checkpoint)
-    keeps_prior = bool(saved and saved.get("has_reference"))
-    with request.jax_settings():
-        problem, prior = read_problem(request), reference and Prior(*reference)
-        method = ladder_method(problem, recipe, prior, bool(fit_gaussian), keeps_prior)
-        run = Run(request, problem, method)
-        run.complete()
-        return conclude(run)
+    with request.scope():
+        target = Target(request, accepts_padding=False)
+        prior = reference and Prior(*reference)
+        move, output = build_ladder(request, target, prior, bool(fit_gaussian))
+        run = Run(request, target, move, [output])
+        with run.session():
+            run.start()
+            run.warm_up()
+            run.draw()
+        return conclude(run, TemperedResult)

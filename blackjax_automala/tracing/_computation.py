@@ -9,14 +9,13 @@ A trace that still holds an array is never reused.
 import hashlib
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 from jax.flatten_util import ravel_pytree
 
 from .._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
@@ -27,7 +26,7 @@ from ..mcmc._position import (
     flatten_model,
     naming_integers,
 )
-from ._jaxprs import equations, hides_arrays, replay, run_part
+from ._jaxprs import equations, hides_arrays, replay, split_constant_part
 
 _MAX_CACHED_PROGRAMS = 32
 
@@ -39,36 +38,37 @@ class Computation:
     identity: Hashable
     structure: Any
     jaxpr: Any = field(compare=False)
+    num_data: int = field(compare=False)
+    digest: bytes = field(compare=False)  # the same in every process, or else empty
+
+    @property
+    def calls_python(self) -> bool:
+        return bool(self.jaxpr.effects) or any(True for _ in _callbacks(self.jaxpr))
+
+    @property
+    def has_constant_part(self) -> bool:
+        return bool(self._parts[0] and self._parts[0].eqns)
 
     def bind(self, data: list) -> Callable:
         """Give the function. What depends on the data alone is computed now, once."""
-        jaxpr, count = self.jaxpr, len(data)
-        known = dict(zip(jaxpr.invars[:count], data, strict=True))
-        early, late, inputs = [], [], list(known)
-        sizes = {variable: variable.aval.size for variable in known}
-        for equation in jaxpr.eqns:
-            read = [v for v in equation.invars if not isinstance(v, Literal)]
-            made = {v: getattr(v.aval, "size", np.inf) for v in equation.outvars}
-            # A broadcast is cheaper inside the kernel that reads it.
-            is_early = read and all(v in sizes for v in read) and not equation.effects
-            if is_early and max(made.values(), default=0) <= max(
-                sizes[v] for v in read
-            ):
-                early.append(equation)
-                sizes |= made
-            else:
-                late.append(equation)
-        used = [*(v for equation in late for v in equation.invars), *jaxpr.outvars]
-        kept = list({v: 0 for v in used if not isinstance(v, Literal) and v in sizes})
-        values = run_part(jaxpr, early, inputs, kept, data)
-        inputs = [*kept, *jaxpr.invars[count:]]
+        return partial(self.apply, self.prepare(data))
 
-        def function(*arguments: PyTree) -> PyTree:
-            given = [*values, *jax.tree.leaves(arguments)]
-            results = run_part(jaxpr, late, inputs, jaxpr.outvars, given)
-            return jax.tree.unflatten(self.structure, results)
+    def prepare(self, data: list) -> list:
+        constant = self._parts[0]
+        return data if constant is None else jax.core.eval_jaxpr(constant, [], *data)
 
-        return function
+    def apply(self, prepared: list, *arguments: PyTree) -> PyTree:
+        given = [*prepared, *jax.tree.leaves(arguments)]
+        results = jax.core.eval_jaxpr(self._parts[1], [], *given)
+        return jax.tree.unflatten(self.structure, results)
+
+    @cached_property
+    def _parts(self) -> tuple[Any, Any]:
+        try:
+            return split_constant_part(self.jaxpr, self.num_data)
+        # JAX may change how a jaxpr is built. Each call then computes the whole.
+        except (ImportError, AttributeError, TypeError, ValueError):
+            return None, self.jaxpr
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,13 +161,16 @@ def trace(function: Callable, *arguments: PyTree) -> tuple[Computation, list, Py
     inputs = [*map(_shape_of, data), *jax.tree.leaves(arguments)]
     traced = jax.jit(flat, keep_unused=True).trace(*inputs)
     identity: Hashable = object()
+    digest = b""
     if is_concrete(data) and not hides_arrays(traced.jaxpr):
         text = traced.lower().as_text()
         callbacks = tuple(_callbacks(closed.jaxpr))
         # The text names a Python callback only by its number.
+        digest = hashlib.sha256(text.encode()).digest()
         if callbacks or "python_cpu_callback" not in text:
-            identity = hashlib.sha256(text.encode()).digest(), callbacks
-    computation = Computation(identity, jax.tree.structure(shapes), traced.jaxpr.jaxpr)
+            identity = digest, callbacks
+    structure, jaxpr = jax.tree.structure(shapes), traced.jaxpr.jaxpr
+    computation = Computation(identity, structure, jaxpr, len(data), digest)
     return computation, data, shapes
 
 

@@ -5,7 +5,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Literal
+
+from .._jax_private import part_of_jaxpr
 
 # Sees each equation with its inputs. It tells whether to look inside, or gives the results.
 Visitor = Callable[[Any, list], bool | list]
@@ -67,15 +69,32 @@ def replay(
 
 def run_part(jaxpr: Any, part: list, inputs: list, outputs: list, values: list) -> list:
     """Evaluate some equations of `jaxpr`, given `values` for the variables `inputs`."""
-    alone = Jaxpr(
-        [],
-        inputs,
-        outputs,
-        part,
-        frozenset().union(*(equation.effects for equation in part)),
-        jaxpr.debug_info._replace(arg_names=None, result_paths=None),
+    return jax.core.eval_jaxpr(part_of_jaxpr(jaxpr, part, inputs, outputs), [], *values)
+
+
+def split_constant_part(jaxpr: Any, num_data: int) -> tuple[Any, Any]:
+    """Split off what depends only on the first inputs. The rest reads its results."""
+    data, arguments = jaxpr.invars[:num_data], jaxpr.invars[num_data:]
+    early, late = [], []
+    sizes = {variable: variable.aval.size for variable in data}
+    for equation in jaxpr.eqns:
+        read = [v for v in equation.invars if not isinstance(v, Literal)]
+        made = {v: getattr(v.aval, "size", np.inf) for v in equation.outvars}
+        is_constant = read and all(v in sizes for v in read) and not equation.effects
+        # A broadcast is cheaper inside the kernel that reads it.
+        if is_constant and max(made.values(), default=0) <= max(
+            map(sizes.__getitem__, read)
+        ):
+            early.append(equation)
+            sizes |= made
+        else:
+            late.append(equation)
+    used = [*(v for equation in late for v in equation.invars), *jaxpr.outvars]
+    kept = list({v: 0 for v in used if not isinstance(v, Literal) and v in sizes})
+    return (
+        part_of_jaxpr(jaxpr, early, data, kept),
+        part_of_jaxpr(jaxpr, late, [*kept, *arguments], jaxpr.outvars),
     )
-    return jax.core.eval_jaxpr(alone, [], *values)
 
 
 def _call(equation: Any, inputs: list, visit: Visitor) -> list:

@@ -41,7 +41,7 @@ def starts_of(model, monkeypatch, **options):
 
     def watch(run, states):
         found.extend(
-            model.constrain(run.problem.layout.split(x)) for x in states.position
+            model.constrain(run.target.layout.split(x)) for x in states.position
         )
         return begin(run, states)
 

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from blackjax_automala import sample
-from blackjax_automala.running import _block, _noise, _runner, _store
+from blackjax_automala.mcmc import _rows
+from blackjax_automala.running import _block, _runner, _store
 
 from ..helpers import KEY, assert_trees_equal, short, standard_normal
 
@@ -45,7 +46,7 @@ def test_cuts_and_threads_change_nothing(thinning):
 def test_rows_without_noise_are_never_read(monkeypatch, method):
     def run_with(filling):
         monkeypatch.setattr(
-            _noise,
+            _rows,
             "_aligned_empty",
             lambda shape, dtype: np.full(shape, filling, dtype),
         )

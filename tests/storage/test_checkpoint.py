@@ -165,7 +165,7 @@ def test_directory_is_synced_after_each_rename(tmp_path, monkeypatch):
     monkeypatch.setattr(
         Path, "replace", lambda *paths: (events.append("rename"), replace(*paths))
     )
-    checkpoint.save({}, [np.zeros((1, 2))], 2)
+    checkpoint.save({}, {"draws.0": np.zeros((1, 2))}, 2)
     checkpoint.close()
     assert events == ["file", "rename", "directory"] * 2
 
@@ -173,7 +173,7 @@ def test_directory_is_synced_after_each_rename(tmp_path, monkeypatch):
 def test_lock_holds_against_another_process_until_it_is_killed(tmp_path):
     code = (
         "import pathlib, sys; from blackjax_automala.storage import _disk\n"
-        "_disk.lock(pathlib.Path(sys.argv[1])); print(flush=True); input()"
+        "held = _disk.lock(pathlib.Path(sys.argv[1])); print(flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", code, tmp_path], **pipes) as holder:

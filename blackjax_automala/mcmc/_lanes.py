@@ -15,14 +15,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import PyTree, select
-from ..mcmc import _step, _trajectory, _transition
-from ..mcmc._kernel import Kernel, Tuning
-from ..mcmc._position import FlatModel, FlatState
-from ..mcmc._step import Phase, Record
-from ..mcmc._trajectory import Trajectory
-from ..mcmc._transition import Progress
-from . import _noise
-from ._noise import Rows
+from . import _rows, _step, _trajectory, _transition
+from ._kernel import Kernel, Tuning
+from ._position import FlatModel, FlatState
+from ._rows import Rows
+from ._step import Phase, Record
+from ._trajectory import Trajectory
+from ._transition import Progress
 
 _CHAINS_PER_LANE = 4
 _MIN_LANES = 8
@@ -59,7 +58,7 @@ def advance(
     def park(state: FlatState, controls: tuple, row: Rows) -> _Machine:
         zero, yes = jnp.int32(0), jnp.array(True)
         plan = _step.plan_step(
-            kernel, _noise.read(kernel, row), state, controls[0], controls[1], zero
+            kernel, _rows.read(kernel, row), state, controls[0], controls[1], zero
         )
         progress = _transition.begin(plan)
         trial = _transition.begin_trial(plan, progress)
@@ -73,7 +72,7 @@ def advance(
         )
         steps = lanes.step[:, None] + jnp.arange(_STINT_LENGTH, dtype=jnp.int32)
         ahead = chosen[:, None], jnp.minimum(steps, count - 1)
-        rows = Rows(*(part[ahead] for part in noise))
+        rows = jax.tree.map(lambda part: part[ahead], noise)
         lanes, written, ticks = _run_lanes(kernel, model, count, lanes, own, rows)
         machines = jax.tree.map(lambda a, b: a.at[chosen].set(b), machines, lanes)
         # Rows that point past the record are dropped.
@@ -89,7 +88,7 @@ def advance(
     each, axes = without_shared_axes(controls)
     carry = (
         jax.vmap(park, (0, axes, 0))(
-            states, each, Rows(*(part[:, 0] for part in noise))
+            states, each, jax.tree.map(lambda part: part[:, 0], noise)
         ),
         jax.vmap(lambda state: _step.empty_record(state, capacity))(states),
         jnp.zeros((), int),
@@ -132,7 +131,7 @@ def _run_lanes(
         lane: _Machine, written: Record, rows: Rows, controls: tuple, first: Array
     ) -> tuple[_Machine, Record, Array]:
         index = lane.step - first
-        row = _noise.row(rows, index)
+        row = _rows.row(rows, index)
         tuning, phase = controls
         lane, record, ticks = _tick(
             kernel, model, row, tuning, phase, lane, first < count
@@ -167,7 +166,7 @@ def _tick(
 
     The record returned is final only if the transition ended.
     """
-    noise, cap = _noise.read(kernel, row), kernel.max_doublings
+    noise, cap = _rows.read(kernel, row), kernel.max_doublings
     plan = _step.plan_step(kernel, noise, lane.state, tuning, phase, lane.step)
     amend = _step.opening_errors(plan, phase)
     progress = select(lane.is_fresh, _transition.begin(plan), lane.progress)
@@ -189,7 +188,7 @@ def _tick(
         progress = select(is_trial_over, concluded, progress)
 
     has_ended = progress.is_done & is_busy
-    state, info = _transition.finish(plan, progress, cap)
+    state, _, record = _step.finish_step(kernel, model, noise, plan, progress, tuning)
     state = select(has_ended, state, lane.state)
     is_fresh = progress.is_done
     machine = _Machine(
@@ -200,4 +199,4 @@ def _tick(
         is_fresh,
         is_trial_over | is_fresh,
     )
-    return machine, _step.to_record(state, info, progress, noise, tuning), count
+    return machine, record, count

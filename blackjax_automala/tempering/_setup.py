@@ -1,0 +1,80 @@
+"""Choose and check the reference of a ladder, and build the ladder's move and output."""
+
+import numpy as np
+
+from .._finding import Finding, Kind
+from ..mcmc._autohmc import AutoHMCKernel
+from ..mcmc._automala import AutoMALAKernel
+from ..models._model import Prior
+from ..results._names import listed
+from ..running._evaluation import Evaluator
+from ..running._output import Report
+from ..running._request import Request
+from ..running._target import Target
+from ._learning import LadderMove
+from ._output import LadderOutput
+from ._reference import host_sampler
+from ._trust import NUM_DRAWS, stray_coordinates
+
+
+def build_ladder(
+    request: Request, target: Target, reference: Prior | None, fit_gaussian: bool
+) -> tuple[LadderMove, LadderOutput]:
+    """`reference` is the user's. A run that is resumed keeps the reference that it has."""
+    saved = request.saved_settings
+    keeps_prior = bool(saved and saved.get("has_reference"))
+    prior = reference or target.model._adapter.prior()
+    name = "reference" if reference else "prior"
+    density, draw, evaluate, remarks = None, None, None, Report()
+    data: list = []
+    if prior is not None:
+        draw = host_sampler(prior, target.layout)
+        try:
+            density, data = target.trace(prior.logdensity_fn)
+        except (TypeError, ValueError, KeyError, IndexError) as error:
+            raise ValueError(
+                f"The {name}'s logdensity_fn does not take a position: {error}"
+            ) from error
+        evaluate = Evaluator(density, data)
+        _check_cover(target.evaluate, evaluate, target.starts.positions, name)
+        with np.errstate(all="ignore"):
+            drawn = draw(np.random.default_rng(request.key_data), NUM_DRAWS)
+            stray = stray_coordinates(drawn, evaluate)
+        if stray.size:
+            where = listed(target.naming.coordinates(stray[:4]))
+            text = f"The {name}'s draws do not follow its density in {where}, so "
+            if keeps_prior:
+                text += "the draws and the evidence may be wrong."
+            else:
+                text += "a wide Gaussian took its place."
+                density, draw, evaluate, data = None, None, None, []
+            # The model is not at fault if its library draws otherwise than it evaluates.
+            remarks = Report(notes=(text,))
+            if reference is not None or keeps_prior:
+                remarks = Report(warnings=(Finding(Kind.TEMPERING, text),))
+
+    move = LadderMove(
+        kernel=AutoHMCKernel() if request.algorithm == "autohmc" else AutoMALAKernel(),
+        logdensity_dtype=target.fused[0].logdensity_dtype,
+        prior=density,
+        prior_data=data,
+        draw_prior=draw,
+        fit_gaussian=fit_gaussian,
+        key_data=request.key_data,
+        given=target.starts.positions,
+        evaluate_prior=evaluate,
+    )
+    return move, LadderOutput("wide Gaussian" if density is None else name, remarks)
+
+
+def _check_cover(
+    target: Evaluator, reference: Evaluator, starts: np.ndarray, name: str
+) -> None:
+    is_outside = np.isinf(reference(starts).logdensity) & np.isfinite(
+        target(starts).logdensity
+    )
+    if is_outside.any():
+        raise ValueError(
+            f"The {name} has no density at the start of chain {np.argmax(is_outside)}. It "
+            "must cover the whole target."
+        )
