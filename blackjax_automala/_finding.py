@@ -39,6 +39,7 @@ _SAMPLE_WORDS = {
     "target_ess": "target_ess",
     "max_samples": "max_samples",
     "initial_values": "initial_values",
+    "var_names": "var_names or transform",
     "tempering": "sample_tempered",
     "extend": "result.extend()",
     "learned_map": "sample with autoHMC and reparameterize=True",

@@ -19,7 +19,7 @@ from ..mcmc._step import Phase, Record
 from ..transforms import _sequence
 from . import _history, _learning, _length, _metric, _restarts
 from ._algorithm import build_adaptation
-from ._earlier import EarlierTuning, adopt, is_time_to_adopt
+from ._earlier import EarlierTuning, adopt, is_time_to_adopt, settled_only_if_together
 from ._estimators import assemble
 from ._host import call_host_with_model
 from ._learned import NEVER, Learner, Shared, with_rotation
@@ -105,9 +105,11 @@ class AutoHMCMove(Move):
         learned, states = _learning.learn(
             learner, states, record, clock, probes, options
         )
-        if self.earlier is not None and is_time_to_adopt(learner, learned, clock):
+        if self.earlier is None:
+            return learned, states
+        if is_time_to_adopt(learner, learned, clock):
             return adopt(self.earlier, learned, states, clock, self.reparameterize)
-        return learned, states
+        return settled_only_if_together(learner, learned), states
 
     def learn_in_trace(
         self,

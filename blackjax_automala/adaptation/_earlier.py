@@ -8,12 +8,13 @@ from ..mcmc._position import FlatState
 from ..mcmc._reparameterized import to_chain
 from ..transforms import _sequence
 from . import _length, _metric
-from ._history import Draws, pulled
+from ._history import Draws, pulled, since
 from ._learned import NEVER, Learner, to_tuning
 from ._learning import WARM_START_CHECK
 from ._log_cost import log_steps
 from ._metric import Geometry
 from ._opening import Assessment
+from ._restarts import are_apart
 from ._schedule import Clock
 
 # Chains that arrive later than this step show that the posterior is a different one.
@@ -69,6 +70,17 @@ def adopt(
     )
     tuning = to_tuning(learner, Assessment(*np.zeros((5, 1))), _length.MAX_MEAN_STEPS)
     return learner._replace(tuning=tuning), to_chain(change, states.as_given)
+
+
+def settled_only_if_together(before: Learner, after: Learner) -> Learner:
+    """Tuning that fits each chain's own mode must not end a run whose chains are apart."""
+    if np.isnan(before.shared.expected_score) or not after.shared.is_settled:
+        return after
+    is_mapped = after.tuning.reparameterization is not None
+    if not are_apart(since(after.history, after.arrivals, is_mapped)):
+        return after
+    shared = after.shared._replace(is_settled=False, is_finished=False)
+    return after._replace(shared=shared)
 
 
 def _geometry(metric: Any, blank: Geometry) -> Geometry:

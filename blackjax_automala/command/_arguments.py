@@ -15,6 +15,7 @@ WORDS = {
     "target_ess": "--target-ess",
     "max_samples": "--max-draws",
     "initial_values": "--init",
+    "var_names": "--keep",
     "tempering": "--tempered",
     "extend": "With --checkpoint, the same command",
     "learned_map": "the default sampler, without --tempered,",

@@ -30,6 +30,15 @@ class _MapNotes(Output):
 
 
 def conclude(run: Run, result_class: type = SampleResult) -> Any:
+    try:
+        return _result(run, result_class)
+    except KeyboardInterrupt:
+        cause = "Interrupted after the last draw."
+        run.findings.append(Finding(Kind.INTERRUPTED, cause))
+        return _result(run, result_class)
+
+
+def _result(run: Run, result_class: type) -> Any:
     outcome, columns = run.outcome(), run.kept_columns()
     fields = _fields(run, outcome) | {"_continue": partial(_extend, run, result_class)}
     for output in (_MapNotes(), *run.outputs):
@@ -45,7 +54,7 @@ def conclude(run: Run, result_class: type = SampleResult) -> Any:
         fields["notes"] += report.notes
     result = result_class(**fields)
     for text in result.warnings:
-        warnings.warn(text, SamplingWarning, stacklevel=3)
+        warnings.warn(text, SamplingWarning, stacklevel=4)
     return result
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from ..adaptation._metric import MAX_DENSE_SIZE
 from ..mcmc._kernel import Tuning
 from ..mcmc._position import FlatState
-from ..transforms import _packing, _sequence
 from ..mcmc._step import Record
+from ..transforms import _packing, _sequence
 
 _SHORT_LENGTHS = 32, 64, MAX_DENSE_SIZE, 128, 256, 512, 1024
 

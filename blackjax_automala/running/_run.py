@@ -91,35 +91,20 @@ class Run:
 
     @contextmanager
     def session(self) -> Iterator[None]:
-        """Hold the threads, the progress line and the checkpoint, and save at the end.
-
-        Ctrl-C ends the session with no error if there are draws.
-        """
-        request = self.request
-        with ExitStack() as stack:
-            self._progress = Progress(request.progress, request.num_chains)
-            stack.callback(self._progress.close)
-            self._saver = Saver(
-                request.checkpoint, self._settings(), self.move, self._on_first_process
-            )
-            stack.callback(self._saver.close)
-            pool = Pool(self.target.placement.num_threads)
-            self._pool = stack.enter_context(pool.opened())
-            self._has_started = False
-            try:
+        """Ctrl-C ends a session with no error, if there are draws to keep."""
+        self._has_started = False
+        try:
+            with self._resources():
                 yield
-            except KeyboardInterrupt:
-                if not (self._has_started and self.snapshot.num_draws):
-                    raise
-                count, total = self.snapshot.num_draws, self.num_samples
-                cause = f"Interrupted after {count} of {total} draws."
-                remedy = "{extend} goes on from there."
-                self.findings.append(Finding(Kind.INTERRUPTED, cause, remedy))
-            finally:
-                if self._has_started:
-                    self._saver.save(self.snapshot)
-            if self._saver.failure is not None:
-                self.findings.append(self._saver.failure)
+        except KeyboardInterrupt:
+            if not (self._has_started and self.snapshot.num_draws):
+                raise
+            count, total = self.snapshot.num_draws, self.num_samples
+            cause = f"Interrupted after {count} of {total} draws."
+            remedy = "{extend} goes on from there."
+            self.findings.append(Finding(Kind.INTERRUPTED, cause, remedy))
+        if self._saver.failure is not None:
+            self.findings.append(self._saver.failure)
 
     def start(self) -> None:
         """Disperse the starts, or take up the run that the checkpoint holds."""
@@ -194,6 +179,27 @@ class Run:
         return self._checked[1]
 
     # Starting
+
+    @contextmanager
+    def _resources(self) -> Iterator[None]:
+        """Hold the threads, the progress line and the checkpoint, and save at the end."""
+        request = self.request
+        with ExitStack() as stack:
+            self._progress = Progress(request.progress, request.num_chains)
+            stack.callback(self._progress.close)
+            self._saver = Saver(
+                request.checkpoint, self._settings(), self.move, self._on_first_process
+            )
+            stack.callback(self._saver.close)
+            pool = Pool(self.target.placement.num_threads)
+            self._pool = stack.enter_context(pool.opened())
+            try:
+                yield
+                self._saver.save(self.snapshot)
+            except BaseException:
+                if self._has_started:
+                    self._saver.save(self.snapshot)
+                raise
 
     def _fresh_snapshot(self) -> Snapshot:
         target, move = self.target, self.move

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import PyTree
+from .._finding import phrase
 from ..adaptation import _warmup
 from ..mcmc._step import Record
 from ._machine import available_bytes
@@ -47,9 +48,11 @@ class Store:
             raise MemoryError(
                 f"{self._num_chains} chains of {length:,} draws need "
                 f"{length * self._bytes / 2**30:,.1f} GiB, but "
-                f"{most * self._bytes / 2**30:,.1f} GiB of memory is available. Lower "
-                "num_samples and raise thinning, or keep fewer values with "
-                "var_names or transform."
+                f"{most * self._bytes / 2**30:,.1f} GiB of memory is available. "
+                + phrase(
+                    "Lower {num_samples} and raise {thinning}, or keep fewer values with "
+                    "{var_names}."
+                )
             )
 
     def allocate(self, length: int, kept: Arrays | None = None) -> Arrays:
