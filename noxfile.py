@@ -1,6 +1,7 @@
 """Project tasks. Arguments after `--` go to the underlying command."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 import nox
@@ -13,7 +14,14 @@ nox.options.reuse_venv = "yes"
 PROJECT = nox.project.load_toml("pyproject.toml")
 EXTRAS = "[arviz,numpyro,pymc,stan]"
 # rstan does not load with a later RcppParallel.
-_R_PACKAGES = "r-brms", "r-cmdstanr", "r-lme4", "cmdstan", "r-rcppparallel=5.1.9"
+_R_PACKAGES = (
+    "r-brms",
+    "r-cmdstanr",
+    "r-lme4",
+    "r-testthat",
+    "cmdstan",
+    "r-rcppparallel=5.1.9",
+)
 _PREAMBLE = "import jax, blackjax_automala as ba\nkey = jax.random.key(0)\n"
 _EXTRA_EXAMPLES = {
     "arviz": "ba.sample(key, lambda x: -x * x, 0.0).to_arviz().to_netcdf('fit.nc')",
@@ -58,17 +66,29 @@ def lowest(session: nox.Session) -> None:
 
 @nox.session
 def readers(session: nox.Session) -> None:
-    """Run the brms tutorial, and read our CSV in R and CmdStan. It needs micromamba."""
+    """Check the R package, run its tutorial, and read our CSV in R and CmdStan.
+
+    It needs micromamba.
+    """
     _install(session, "[stan]")
     prefix = f"--prefix={session.cache_dir.resolve() / 'r'}"
-    if not (session.cache_dir / "r/bin/Rscript").exists():
+    if not (session.cache_dir / "r/lib/R/library/testthat").exists():
         options = "--yes", "--quiet", "--override-channels", "--channel=conda-forge"
         session.run(
             "micromamba", "create", prefix, *options, *_R_PACKAGES, external=True
         )
-    session.run(
-        "micromamba", "run", prefix, "Rscript", "tests/readers.R", external=True
-    )
+    root, scratch = Path.cwd(), Path(session.create_tmp()).resolve()
+    for archive in scratch.glob("*.tar.gz"):
+        archive.unlink()
+    run = partial(session.run, "micromamba", "run", prefix, external=True)
+    with session.chdir(scratch):
+        run("R", "CMD", "build", root / "r")
+        run("R", "CMD", "check", "--no-manual", *scratch.glob("*.tar.gz"))
+    # The check has installed the package in its folder, and fails only on an error.
+    checked = scratch / "automala.Rcheck"
+    if "Status: OK" not in (checked / "00check.log").read_text():
+        session.error("R CMD check has warnings or notes.")
+    run("Rscript", "tests/readers.R", env={"R_LIBS": str(checked)})
 
 
 @nox.session

@@ -1,0 +1,40 @@
+# brms's bayes_factor, post_prob and add_criterion all ask bridge_sampler for the evidence.
+
+bridge_sampler.automalafit <- function(samples, ...) {
+  if (inherits(samples$criteria$marglik, "bridge")) {
+    return(samples$criteria$marglik)
+  }
+  report <- samples$automala
+  if (is.null(report[["log_evidence"]])) {
+    sampling <- report$sampling
+    sampling$evidence <- TRUE
+    sampling$seed <- chosen_seed(sampling[["seed"]])
+    if (!isTRUE(list(...)[["silent"]]) && !isTRUE(sampling[["silent"]] >= 2)) {
+      message("Sampling again for the evidence. Fit with evidence = TRUE to spare this.")
+    }
+    report <- run_command(samples, sampling)$report
+  }
+  if (is.null(report[["log_evidence"]])) {
+    causes <- report$warnings[names(report$warnings) == "evidence"]
+    refuse("The evidence could not be estimated. ", paste(causes, collapse = " "))
+  }
+  raise(report$warnings)
+  structure(
+    list(
+      logml = report[["log_evidence"]], error = report[["log_evidence_error"]],
+      method = "normal"
+    ),
+    class = c("automalabridge", "bridge")
+  )
+}
+
+print.automalabridge <- function(x, ...) {
+  cat(sprintf("Log marginal likelihood: %.3f, with a standard error of %.2g\n", x$logml, x$error))
+  invisible(x)
+}
+
+# A small error of a logarithm is the relative error of the number.
+error_measures.automalabridge <- function(bridge_object, ...) {
+  error <- bridge_object$error
+  list(re2 = error^2, cv = error, percentage = sprintf("%.2g%%", 100 * error))
+}

@@ -1,0 +1,4 @@
+library(testthat)
+library(automala)
+
+test_check("automala")
