@@ -11,6 +11,9 @@ from ._bridge import Bridge, bridge, variance_over_chains
 from ._proposal import Proposal, fit_proposal, held_out
 
 _LEAST_DRAWS, _LEAST_DRAWS_A_CHAIN = 200, 16
+# A third of the draws is tried first, since an error of 5% in a Bayes factor changes no
+# conclusion. That takes a third of the time, and most posteriors need no more.
+_THINNING, _LEAST_THINNED, _SUFFICIENT_ERROR = 3, 1000, 0.05
 # Beyond this R-hat the chains sample different things, and their shares mean nothing.
 _DISAGREEING_RHAT = 1.1
 # A proposal whose log weights have this deviation overlaps well, and needs no rival.
@@ -64,14 +67,31 @@ def estimate(
                 f"the chains disagree, with an R-hat of {rhat:.3g}",
                 "If the posterior has several modes, {tempering} weighs them.",
             )
-        first, second = (
-            Chains(*(_rows(x[:, half]) for x in chains))
-            for half in (slice(length // 2), slice(length // 2, None))
-        )
-        proposal = _best_proposal(first, change, rng)
-        of_chains = second.logdensities - proposal.logdensity(second.positions)
-        proposed, own = proposal.draw(rng, len(of_chains))
-        of_proposals = logdensity_fn(proposed) - own
+        if length // _THINNING >= max(
+            _LEAST_DRAWS_A_CHAIN, _LEAST_THINNED / num_chains
+        ):
+            thinned = Chains(*(x[:, ::_THINNING] for x in chains))
+            evidence = _bridge_halves(thinned, change, logdensity_fn, rng)
+            if evidence.error < _SUFFICIENT_ERROR and not evidence.warnings:
+                return evidence
+        return _bridge_halves(chains, change, logdensity_fn, rng)
+
+
+def _bridge_halves(
+    chains: Chains,
+    change: Change,
+    logdensity_fn: Callable[[np.ndarray], np.ndarray],
+    rng: np.random.Generator,
+) -> Evidence:
+    num_chains, length = chains.logdensities.shape
+    first, second = (
+        Chains(*(_rows(x[:, half]) for x in chains))
+        for half in (slice(length // 2), slice(length // 2, None))
+    )
+    proposal = _best_proposal(first, change, rng)
+    of_chains = second.logdensities - proposal.logdensity(second.positions)
+    proposed, own = proposal.draw(rng, len(of_chains))
+    of_proposals = logdensity_fn(proposed) - own
     # Where the arithmetic of a far proposal fails, the posterior has no mass.
     of_proposals[~np.isfinite(of_proposals)] = -np.inf
     found = bridge(of_proposals, np.where(np.isnan(of_chains), np.inf, of_chains))
@@ -122,13 +142,10 @@ def _problems(
     found: Bridge, of_proposals: np.ndarray, of_chains: np.ndarray, num_chains: int
 ) -> Iterator[Finding]:
     influence = found.upper_influence.reshape(1, num_chains, -1)
-    with np.errstate(all="ignore"):
-        correlation_time = (
-            variance_over_chains(influence)[0] * influence.size / influence.var()
-        )
-        outweighing = of_proposals[of_proposals > of_chains.max()]
-        missed = np.exp(outweighing - found.log_ratio).sum() / len(of_proposals)
-    count = min(found.effective_count, influence.size / np.fmax(correlation_time, 1))
+    ess = influence.var() / variance_over_chains(influence)[0]
+    count = np.fmin(found.effective_count, ess)
+    outweighing = of_proposals[of_proposals > of_chains.max()]
+    missed = np.exp(outweighing - found.log_ratio).sum() / len(of_proposals)
     if count < _LEAST_EFFECTIVE_TERMS:
         yield Finding(
             Kind.EVIDENCE,

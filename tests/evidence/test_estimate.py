@@ -32,11 +32,11 @@ def standard_chains(x):
     return Chains(x, -x, standard(x))
 
 
-def misses(size, count, change=()):
+def misses(size, count, change=(), length=500):
     """In stated errors."""
     found = []
     for rng in np.random.default_rng(0).spawn(count):
-        chains, logdensity, truth = skewed(rng, size)
+        chains, logdensity, truth = skewed(rng, size, length)
         evidence = estimate(chains, change, logdensity, rng)
         assert not evidence.warnings
         found.append((evidence.estimate - truth) / evidence.error)
@@ -48,9 +48,9 @@ def is_covered(z):
     return z @ z < stats.chi2.isf(0.001, len(z))
 
 
-@pytest.mark.parametrize("size", [1, 5, 30])
-def test_the_stated_error_covers_the_truth(size):
-    z = misses(size, 20)
+@pytest.mark.parametrize(("size", "length"), [(1, 500), (5, 1000), (30, 1000)])
+def test_the_stated_error_covers_the_truth(size, length):
+    z = misses(size, 20, length=length)
     assert is_covered(z) and z.std() > 0.3
 
 

@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from ..cells import cell
+from ..measurements.capped_runs import NUM_CHAINS, NUM_DRAWS
 from ..targets.exact_evidence import EXACT
 from ..targets.programs import LARGE, SLOW, WIDE
 from ._base import (
@@ -25,6 +26,7 @@ _PROGRAMS = [name for name in WIDE + SLOW + LARGE[:-1] if name.startswith("brms/
 # Hierarchies of over 100 dimensions.
 _BRIDGED = "brms/epilepsy", "brms/epilepsy_slopes", "brms/phylogenetic"
 _BRIDGE = "normal bridge"
+_PEERS_DENSITIES = NUM_CHAINS * NUM_DRAWS // 2
 _SMALL_ERROR, _EXTRA_TIME, _FEWER_DENSITIES = 0.1, 1 / 3, 100
 
 
@@ -137,22 +139,21 @@ def _summary(runs: list[Result]) -> list:
 
 
 def _against_normal_bridge(results: Results, runs: dict[str, list[Result]]) -> Findings:
-    """Both bridge 2,000 draws to 2,000 proposals, and an error falls as their root."""
+    """An error is taken to fall as the root of the number of proposals."""
     rows: list[list] = []
     for name in _BRIDGED:
         if (peer := results.get((name, _BRIDGE))) and name in runs:
-            estimate, error = (
+            estimate, error, densities = (
                 np.mean([run[field] for run in runs[name]])
-                for field in ("estimate", "error")
+                for field in ("estimate", "error", "densities")
             )
+            needed = _PEERS_DENSITIES * (peer["error"] / error) ** 2
             own = [peer["dimension"], error, peer["error"], peer["estimate"] - estimate]
-            rows.append(
-                [name.removeprefix("brms/"), *own, (peer["error"] / error) ** 2]
-            )
+            rows.append([name.removeprefix("brms/"), *own, needed / densities])
     if not rows:
         return Findings([], [])
     columns = ["program", "dimensions", "our stated error", "its stated error"]
-    columns += ["its estimate less ours", "the squared ratio of the errors"]
+    columns += ["its estimate less ours", "its densities over ours, at equal error"]
     least = min(rows, key=lambda row: row[-1])
     verdict = goal(
         "At equal error, a hundredth of the normal bridge's densities",

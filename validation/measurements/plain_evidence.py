@@ -10,6 +10,7 @@ import numpy as np
 
 from blackjax_automala import SampleResult, from_stan, sample
 from blackjax_automala._finding import Kind, kind_of
+from blackjax_automala.evidence import _estimate
 from blackjax_automala.evidence._output import EvidenceOutput
 
 from ..targets.exact_evidence import EXACT
@@ -62,7 +63,10 @@ def _run(key: jax.Array, build: Any) -> tuple[SampleResult, dict[str, Any]]:
         return report
 
     began = time.process_time()
-    with mock.patch.object(EvidenceOutput, "finish", timed):
+    with (
+        mock.patch.object(EvidenceOutput, "finish", timed),
+        mock.patch.object(_estimate, "bridge", wraps=_estimate.bridge) as bridge,
+    ):
         result = sample(
             key, *build(), evidence=True, chain_method="sequential", progress=False
         )
@@ -71,6 +75,7 @@ def _run(key: jax.Array, build: Any) -> tuple[SampleResult, dict[str, Any]]:
     return result, {
         "estimate": result.log_evidence,
         "error": result.log_evidence_error,
+        "densities": sum(len(call.args[0]) for call in bridge.call_args_list),
         "is_doubted": any(text.startswith(_DOUBTS) for text in result.warnings),
         "has_other_warnings": bool(others),
         "extra_time": sum(spent) / (seconds - sum(spent)),
