@@ -5,6 +5,7 @@ some microseconds to each gradient.
 """
 
 import ctypes
+import threading
 import time
 from collections.abc import Callable
 
@@ -21,9 +22,10 @@ from ._compiling import compile_for, default_device
 
 # Compiling a sampler takes as long as this many calls through Python lose, and this many
 # more for each operation of the model.
-_CALLS_PER_SAMPLER, _CALLS_PER_OPERATION = 120_000, 200
+_CALLS_PER_SAMPLER, _CALLS_PER_OPERATION = 150_000, 200
 # A faster gradient holds the interpreter's lock for too large a share of its time.
 _LEAST_SECONDS_FOR_THREADS = 1e-4
+_THREAD = threading.local()
 
 
 class CompiledGradient:
@@ -88,6 +90,7 @@ class CompiledGradient:
         if self._error is not None:
             return 1
         try:
+            _keep_thread_state()
             bits = self._bits(np.frombuffer(self._vector.from_address(position)))
             result = np.asarray(self._program(*self._data, bits))
             np.frombuffer(self._vector.from_address(gradient))[:] = result[:-1]
@@ -122,6 +125,16 @@ def compile_gradient(density: Density, data: list) -> CompiledGradient | None:
     except Exception:
         return None
     return gradient
+
+
+def _keep_thread_state() -> None:
+    """Keep Python from making and destroying its state at each call from XLA's thread.
+
+    That takes longer than a small gradient. This reference to it is never given back.
+    """
+    if not hasattr(_THREAD, "is_kept"):
+        _THREAD.is_kept = True
+        ctypes.pythonapi.PyGILState_Ensure()
 
 
 def prepare_data(computation: Computation, data: list) -> list:

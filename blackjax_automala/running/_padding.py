@@ -12,7 +12,10 @@ from ..mcmc._position import FlatState
 from ..mcmc._step import Record
 from ..transforms import _packing, _sequence
 
-_SHORT_LENGTHS = 32, 64, MAX_DENSE_SIZE, 128, 256, 512, 1024
+# Each length is a sampler to compile. Beside a call through Python, more padding costs
+# little, so those gradients share fewer samplers.
+FINE_LENGTHS = 32, 64, MAX_DENSE_SIZE, 128, 256, 512, 1024
+COARSE_LENGTHS = 32, MAX_DENSE_SIZE, 256, 1024
 
 
 class Padding:
@@ -46,9 +49,9 @@ class Padding:
         return states.as_given if like.original is None else states, record
 
 
-def padded_length(size: int) -> int:
-    short = [length for length in _SHORT_LENGTHS if length >= size]
-    return short[0] if short else _sequence.round_up(size, size)
+def padded_length(size: int, lengths: tuple[int, ...] = FINE_LENGTHS) -> int:
+    short = [length for length in lengths if length >= size]
+    return short[0] if short else _packing.round_up(size, size)
 
 
 def pad(
@@ -83,4 +86,6 @@ def pad_map(array: np.ndarray | None, size: int, length: int) -> np.ndarray:
     if array is not None and array.ndim == 3:  # a table of release 0.2
         return pad(array, length, (-2,))
     change = () if array is None else _sequence.unpack(array[0], size)
+    if length > FINE_LENGTHS[-1]:  # which few other models have
+        return _packing.pack(change, length, _packing.usual_capacity(length))[None]
     return _packing.pack_for_shared_program(change, length)[None]

@@ -19,7 +19,7 @@ from ..adaptation._move import Controls, Move
 from ..mcmc._rows import Shape
 from . import _block, _noise
 from ._compiling import compile_program, fetch
-from ._padding import Padding, padded_length
+from ._padding import Padding
 from ._target import Target
 
 # Handing a shorter task to several threads costs more than it saves.
@@ -40,7 +40,10 @@ class Runner:
         self._gradient = None if is_fused else target.gradient
         self._size = target.layout.size
         self._padding = Padding(self._size, None if is_fused else self._length)
-        self.capacity = _capacity(move, target)
+        # It cuts the noise into pages, and so must be the same for both forms.
+        self.capacity = _block.capacity_for(
+            move.record_size(target.longest_position), self._placement.is_vectorised
+        )
         self._data = data, move.data
         if self._placement.mesh is None:
             self._data = jax.device_put(self._data)
@@ -193,13 +196,6 @@ class Pool:
         finally:
             self._is_closed.set()
             self._workers.shutdown(cancel_futures=True)
-
-
-def _capacity(move: Move, target: Target) -> int:
-    """It cuts the noise into pages, and so must be the same for both forms."""
-    size = target.layout.size
-    size = padded_length(size) if target.may_be_padded else size
-    return _block.capacity_for(move.record_size(size), target.placement.is_vectorised)
 
 
 def _rows(group: slice, tree: PyTree) -> PyTree:

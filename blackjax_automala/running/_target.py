@@ -13,7 +13,7 @@ from ..results._names import Naming
 from ..tracing._computation import Density, Layout, trace_density
 from ._evaluation import Evaluator
 from ._gradient import CompiledGradient, compile_gradient
-from ._padding import padded_length
+from ._padding import COARSE_LENGTHS, padded_length
 from ._placement import place_chains
 from ._request import Request
 from ._starts import read_starts
@@ -55,8 +55,7 @@ class Target:
 
     @cached_property
     def padded(self) -> Traced | None:
-        length = padded_length(self.layout.size)
-        function = self._own_foreign_function
+        function, length = self._own_foreign_function, self.padded_length
         if self.gradient is not None:
             function = self.gradient.as_jax_function(length)
         return None if function is None else trace_density(function, np.zeros(length))
@@ -70,10 +69,16 @@ class Target:
         return compile_gradient(*self.fused)
 
     @property
-    def may_be_padded(self) -> bool:
-        """Whether a call that differs only in `fuse` could pad the position."""
+    def padded_length(self) -> int:
+        if self._own_foreign_function:
+            return padded_length(self.layout.size)
+        return padded_length(self.layout.size, COARSE_LENGTHS)
+
+    @property
+    def longest_position(self) -> int:
+        """In any form that a call could use if it differed only in `fuse`."""
         is_autohmc = self._accepts_padding and self._request.algorithm == "autohmc"
-        return is_autohmc or self.padded is not None
+        return self.padded_length if is_autohmc or self.padded else self.layout.size
 
     @property
     def traced(self) -> Traced:
