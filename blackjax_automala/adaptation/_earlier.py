@@ -48,9 +48,7 @@ def adopt(
     geometry = _geometry(parameters["inverse_mass_matrix"], learner.shared.geometry)
     step_size = float(parameters["step_size"])
     duration = step_size * parameters["num_integration_steps"]
-    extent, stretch = _length.factors(
-        step_size, duration, parameters.get("frequency", 0) > 0
-    )
+    extent, stretch = _length.factors(duration, parameters.get("frequency", 0) > 0)
     with np.errstate(all="ignore"):
         expected = log_steps(_metric.misfit_of(geometry, pulled(change, earlier.draws)))
     shared = learner.shared._replace(

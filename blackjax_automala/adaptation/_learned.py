@@ -53,7 +53,7 @@ class Shared(NamedTuple):
 
     @property
     def duration(self) -> float:
-        return _length.duration(self.step_size, self.extent, self.stretch)
+        return _length.duration(self.extent, self.stretch)
 
 
 class Learner(NamedTuple):

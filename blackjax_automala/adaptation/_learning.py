@@ -244,8 +244,8 @@ def _learn_metric_and_length(
         draws.where(draws.steps >= shared.last_length_change)
     )
     is_limited = shared.duration / shared.step_size > _length.most_steps(now)
-    stretch = _length.learn_stretch(
-        shared.stretch, slowest, not (are_apart or is_limited)
+    stretch = _length.learn_multiplier(
+        shared.stretch, shared.extent, slowest, not (are_apart or is_limited)
     )
     if stretch != shared.stretch:
         shared = shared._replace(stretch=stretch, last_length_change=now)

@@ -1,4 +1,10 @@
-"""Learn how long autoHMC's trajectories last."""
+"""Learn how long autoHMC's trajectories last.
+
+A quarter period forgets both a normal coordinate and its square. A shorter trajectory leaves
+successive draws close, which harms a mean. A longer one leaves them on opposite sides at the
+same distance, which harms an interval. So the length balances the slowest mean against the
+slowest square.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,68 +14,81 @@ from .._arrays import namespace
 from ._history import Draws
 
 MAX_MEAN_STEPS = 256
-NEARLY_NORMAL = 1.5  # as an extent
-# About a quarter period of a standard normal, which forgets both mean and square.
-NORMAL_DURATION = 1.6
-# A target that needs several steps gains more from each if they run on past that. The
-# longer duration is in full force at this step size and below.
-_LONGER_DURATION, _SMALL_STEP = 2.3, 1.0
-# Durations follow the target's extent up to here, and its square root beyond, where the
-# estimate rests on a few far draws.
+NEARLY_NORMAL = 1.5  # as the largest whitened deviation
+NORMAL_DURATION = 1.6  # about a quarter period of a standard normal
+_SHORTEST_DURATION = 1.4
+# Durations follow the largest whitened deviation up to here, and its square root beyond,
+# where the estimate rests on a few far draws.
 _KNEE = 4.0
-_MAX_STRETCH = 4.0
-# Trajectories lengthen above the first correlation, and shorten below the second.
-_SLOW, _FAST = 0.45, 0.2
+_MAX_MULTIPLIER, _MAX_CHANGE = 6.0, 1.5
+# Above this autocorrelation of a mean, trajectories lengthen whatever the squares do.
+_SLOW = 0.45
+_LEAST_PAIRS = 8
+# Early trajectories take at most one leapfrog step for so many steps of warm-up.
+_WARMUP_STEPS_PER_LEAPFROG, _LEAST_STEP_LIMIT = 6, 8
 
 
 class Autocorrelation(NamedTuple):
-    """Bounds on that of one transition with the next, in the slowest coordinate."""
+    """Of one transition with the next, in the slowest coordinate."""
 
-    least: float
-    estimate: float
-
-
-def duration(step_size: float, extent: float, stretch: float) -> float:
-    """`extent` is the largest deviation in the metric's units."""
-    steps, durations = (
-        (_SMALL_STEP, NORMAL_DURATION),
-        (_LONGER_DURATION, NORMAL_DURATION),
-    )
-    base = float(np.interp(step_size, steps, durations))
-    return base * min(extent, np.sqrt(_KNEE * extent)) * stretch
+    of_means: float
+    of_squares: float
+    least: float  # a lower confidence bound on `of_means`
+    error: float  # the standard error of one coordinate's estimate
 
 
-def factors(step_size: float, wanted: float, is_normal: bool) -> tuple[float, float]:
-    """An extent and a stretch that give the duration `wanted`."""
-    ratio = max(wanted / duration(step_size, 1, 1), 1)
-    extent = 1 if is_normal else min(max(ratio, NEARLY_NORMAL), _KNEE)
-    return extent, ratio / extent
+def duration(max_whitened_sd: float, multiplier: float) -> float:
+    widest = min(max_whitened_sd, np.sqrt(_KNEE * max_whitened_sd))
+    return max(NORMAL_DURATION * widest * multiplier, _SHORTEST_DURATION)
+
+
+def factors(wanted: float, is_normal: bool) -> tuple[float, float]:
+    """A largest whitened deviation and a multiplier that give the duration `wanted`."""
+    ratio = wanted / NORMAL_DURATION
+    max_whitened_sd = 1 if is_normal else min(max(ratio, NEARLY_NORMAL), _KNEE)
+    return max_whitened_sd, ratio / max_whitened_sd
 
 
 def most_steps(now: Any) -> Any:
     """Early trajectories are short, since what they show is soon outdated."""
-    return namespace(now).clip(now // 6, 8, MAX_MEAN_STEPS)
+    limit = now // _WARMUP_STEPS_PER_LEAPFROG
+    return namespace(now).clip(limit, _LEAST_STEP_LIMIT, MAX_MEAN_STEPS)
 
 
-def learn_stretch(stretch: float, slowest: Autocorrelation, may_grow: bool) -> float:
-    """Lengthen trajectories while some coordinate stays slow."""
-    is_known = slowest.estimate <= 1
-    if slowest.least > _SLOW and is_known and may_grow:
-        growth = min(1.5, (0.7 / (1.01 - slowest.least)) ** 0.5)
-        return min(stretch * growth, _MAX_STRETCH)
-    return max(stretch / 1.25, 1) if slowest.estimate < _FAST else stretch
+def learn_multiplier(
+    multiplier: float, max_whitened_sd: float, slowest: Autocorrelation, may_grow: bool
+) -> float:
+    if not np.isfinite(slowest.error):
+        return multiplier
+    gap = slowest.of_means - slowest.of_squares
+    # While the means are slow, their squared jumps grow as the square of the duration.
+    factor = np.sqrt((1 - slowest.of_squares) / max(1 - slowest.of_means, 1e-3))
+    if slowest.least > _SLOW:
+        factor = max(factor, np.sqrt((1 - _SLOW) / max(1 - slowest.least, 1e-3)))
+    elif abs(gap) < slowest.error or (gap < 0 and slowest.of_means > _SLOW):
+        return multiplier
+    factor = np.clip(factor, 1 / _MAX_CHANGE, _MAX_CHANGE if may_grow else 1)
+    least = _SHORTEST_DURATION / duration(max_whitened_sd, 1)
+    return float(np.clip(multiplier * factor, min(least, multiplier), _MAX_MULTIPLIER))
 
 
 def autocorrelation(draws: Draws) -> Autocorrelation:
-    """Bounded values keep far draws from ruling."""
     follows = draws.chains[1:] == draws.chains[:-1]
-    if follows.sum() < 8:
-        return Autocorrelation(least=1.0, estimate=np.inf)
+    if follows.sum() < _LEAST_PAIRS:
+        return Autocorrelation(1.0, 1.0, least=1.0, error=np.inf)
+    # Bounded values keep far draws from ruling.
     x = draws.positions - np.median(draws.positions[::4], axis=0)
     x = np.tanh(x / (2 * np.abs(x).mean(axis=0)))
-    jumps = np.mean(np.diff(x, axis=0)[follows] ** 2, axis=0)
-    correlation = np.max(np.nan_to_num(1 - jumps / (2 * x.var(axis=0)), nan=1))
-    correlation = float(np.clip(correlation, 0, 1))
-    margin = np.sqrt((1 - correlation**2) * 2 * np.log(2 * x.shape[1]) / follows.sum())
-    root = 1 / np.diff(draws.steps)[follows].mean()  # the draws may be thinned
-    return Autocorrelation(max(correlation - margin, 0) ** root, correlation**root)
+
+    def slowest(values: np.ndarray) -> float:
+        jumps = np.mean(np.diff(values, axis=0)[follows] ** 2, axis=0)
+        correlations = np.nan_to_num(1 - jumps / (2 * values.var(axis=0)), nan=1)
+        return float(np.clip(correlations.max(), -1, 1))
+
+    of_means, of_squares = slowest(x), slowest(x**2)
+    error = np.sqrt((1 - of_means**2) / follows.sum())
+    least = max(of_means - error * np.sqrt(2 * np.log(2 * x.shape[1])), 0)
+    spacing = np.diff(draws.steps)[follows].mean()  # the draws may be thinned
+    values = np.array([of_means, of_squares, least])
+    of_means, of_squares, least = np.sign(values) * np.abs(values) ** (1 / spacing)
+    return Autocorrelation(of_means, of_squares, least, error)
