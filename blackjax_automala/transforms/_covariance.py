@@ -125,9 +125,9 @@ class Correlations(NamedTuple):
         )
         multipliers = xp.exp(xp.clip(logs, -_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT))
         table = computed_once((eye + numerators) * multipliers)
-        has_none = 1 - self.owners.sum(axis=0)
-        factors = matmul(table, self.owners) + eye * has_none
-        return factors, (table, numerators, multipliers, lengths)
+        owned = ((table[..., k, None] - eye) * row for k, row in enumerate(self.owners))
+        factors = sum(owned, eye)
+        return computed_once(factors), (table, numerators, multipliers, lengths)
 
     def pullback(self, saved: Any, by_factors: Values, gradient: Values) -> Values:
         """Add the parents' share to `gradient`."""

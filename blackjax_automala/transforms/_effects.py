@@ -30,8 +30,9 @@ COUNTS = 16, 32, 64, 128  # of fixed effects, and of features
 MAX_BLOCK_WIDTH = 8  # a wider block is the only one, and has no correlations
 _FEATURES_PER_FACTOR = 4
 _LARGEST_FULL_RANK, _SPARE_BLOCKS = 128, 4
-# The times of a step's parts, in the units of `Bijector.cost`.
-_COST_OF_ANY, _COST_PER_CUBE, _COST_PER_DENSE_CUBE, _COST_PER_ENTRY = 500, 1, 0.04, 0.1
+# Measured times, in the units of `Bijector.cost`: for the cube of a block's width, and
+# for each entry of the affine map.
+_COST_PER_CUBE, _COST_PER_DENSE_CUBE, _COST_PER_ENTRY = 0.3, 0.012, 0.04
 
 
 class FixedEffects(NamedTuple):
@@ -148,7 +149,7 @@ class Effects(NamedTuple):
         if width <= MAX_BLOCK_WIDTH:
             cubes = _COST_PER_CUBE * whole.members.size * width**2
         entries = whole.linear.inputs.size + whole.linear.outputs.size
-        return _COST_OF_ANY + cubes + _COST_PER_ENTRY * entries
+        return cubes + _COST_PER_ENTRY * entries
 
     def describe(self, names: CoordinateNames) -> Iterator[str]:
         effects = names.of(np.sort(self.members[self.is_member > 0]))
