@@ -23,6 +23,7 @@ from .structure._search import improve
 
 _LEAST_ROWS_FOR_A_MAP = 96
 _LEAST_STEPS_FOR_A_RESTART = 60
+_LEAST_STEPS_ON_A_PLATEAU = 8
 # The metric is fitted, and a map sought, after the run has grown by these factors.
 _FIT_GROWTH, _SEARCH_GROWTH = 1.25, 1.6
 # Effective draws that settle the tuning: of a target that is all but normal, of any other.
@@ -35,6 +36,8 @@ WARM_START_CHECK = 14
 class Options(NamedTuple):
     reparameterize: bool
     may_end_early: bool
+    least_gain: float = MARGIN  # in `log_steps`, for which a first map is sought
+    enough_if_normal: float = _ENOUGH_IF_NORMAL
 
 
 def learn(
@@ -62,7 +65,9 @@ def learn(
     elif not is_last and now >= learner.shared.next_fit and _has_draws(learner, clock):
         fit = _metric.fit(_draws(learner, clock), learner.shared.geometry.scale)
         if options.reparameterize:
-            learner, fit, starts = _learn_structure(learner, fit, clock, probes)
+            learner, fit, starts = _learn_structure(
+                learner, fit, clock, probes, options
+            )
         if _has_draws(learner, clock):
             learner = _learn_metric_and_length(learner, fit, clock, options)
             learner, starts = _restart_strays(learner, states, clock, probes)
@@ -135,21 +140,33 @@ def _restart_strays(
 ) -> tuple[Learner, dict[int, np.ndarray]]:
     """Also give the new position of each chain that restarts."""
     now, draws = int(clock.block_end), _draws(learner, clock)
-    if now < _LEAST_STEPS_FOR_A_RESTART or not _restarts.are_apart(draws):
+    if now < _LEAST_STEPS_FOR_A_RESTART:
         return learner, {}
-    confirmed = _restarts.confirmed_chains(
-        _draws(learner, clock, as_given=True), probes
-    )
-    donors = _restarts.find_donors(draws, learner.shared.geometry.scale, confirmed)
-    if not donors:
+    shared, given = learner.shared, _draws(learner, clock, as_given=True)
+    starts: dict[int, np.ndarray] = {}
+    if _restarts.are_apart(draws):
+        confirmed = _restarts.confirmed_chains(given, probes)
+        donors = _restarts.find_donors(draws, shared.geometry.scale, confirmed)
+        starts = {chain: states.as_given.position[at] for chain, at in donors.items()}
+    climbers = {}
+    if shared.duration / shared.step_size > _LEAST_STEPS_ON_A_PLATEAU:
+        climbers = _restarts.leave_plateaus(given, probes)
+    if not (starts := climbers or starts):
         return learner, {}
-    is_restarted = np.isin(np.arange(len(learner.arrivals)), list(donors))
-    return _with(
+    is_restarted = np.isin(np.arange(len(learner.arrivals)), list(starts))
+    learner = _with(
         learner, stretch=1, last_change=now, last_length_change=now, is_settled=False
     )._replace(
         arrivals=np.where(is_restarted, now + 1, learner.arrivals),
         restarts=np.where(is_restarted, now, learner.restarts),
-    ), {chain: states.as_given.position[donor] for chain, donor in donors.items()}
+    )
+    if climbers:
+        learner = learner._replace(
+            tuning=learner.tuning._replace(reparameterization=None)
+        )
+        learner = _with(learner, next_fit=now + 16)
+    # What was learned in the regions that were left must be learned again.
+    return _with(learner, num_searches=0, next_search=now), starts
 
 
 def _moved(
@@ -166,14 +183,14 @@ def _moved(
 
 
 def _learn_structure(
-    learner: Learner, fit: _metric.Fit, clock: Clock, probes: Probes
+    learner: Learner, fit: _metric.Fit, clock: Clock, probes: Probes, options: Options
 ) -> tuple[Learner, _metric.Fit, dict[int, np.ndarray]]:
     shared, now, total = learner.shared, int(clock.block_end), int(clock.num_steps)
     has_time = total - now >= min(48, total // 4)
     is_due = (
         now >= shared.next_search and (learner.arrivals != NEVER).all() and has_time
     )
-    if not (is_due and _could_gain(learner, fit)):
+    if not (is_due and _could_gain(learner, fit, options)):
         return learner, fit, {}
     given = _draws(learner, clock, as_given=True)
     if len(given.steps) < _LEAST_ROWS_FOR_A_MAP:
@@ -219,6 +236,8 @@ def _learn_structure(
     learner = _with(
         learner, geometry=geometry, extent=_length.NEARLY_NORMAL, next_search=now
     )
+    is_moved = np.isin(np.arange(len(learner.arrivals)), list(fresh.starts))
+    learner = learner._replace(restarts=np.where(is_moved, now, learner.restarts))
     return (
         learner._replace(arrivals=np.full_like(learner.arrivals, now + 4)),
         fit,
@@ -254,23 +273,24 @@ def _learn_metric_and_length(
     ess = count * (1 - slowest.least) / (1 + slowest.least)
     is_unsearched = (
         options.reparameterize
-        and _could_gain(learner, fit)
+        and _could_gain(learner, fit, options)
         and shared.next_search <= shared.last_change
     )
     is_settled = (
         options.may_end_early
         and (learner.arrivals != NEVER).all()
-        and ess >= (_ENOUGH if _could_gain(learner, fit) else _ENOUGH_IF_NORMAL)
+        and ess
+        >= (_ENOUGH if _could_gain(learner, fit, options) else options.enough_if_normal)
         and slowest.least < 0.6
         and not (are_apart or is_unsearched)
     )
     return learner._replace(shared=shared._replace(is_settled=is_settled))
 
 
-def _could_gain(learner: Learner, fit: _metric.Fit) -> bool:
+def _could_gain(learner: Learner, fit: _metric.Fit, options: Options) -> bool:
     """Under a map, a small misfit is often the first sign of a tail not yet visited."""
     has_map = learner.tuning.reparameterization is not None
-    return log_steps(fit.misfit) > (_EXACT if has_map else MARGIN)
+    return log_steps(fit.misfit) > (_EXACT if has_map else options.least_gain)
 
 
 def _has_draws(learner: Learner, clock: Clock) -> bool:

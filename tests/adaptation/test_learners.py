@@ -55,14 +55,16 @@ def test_edge_of_the_support_does_not_shrink_the_step():
         assert result.parameters["step_size"].min() > 0.5
 
 
-@pytest.mark.parametrize(("correlation", "direction"), [(0.0, -1), (0.9, 1)])
-def test_length_follows_the_slowest_coordinate(correlation, direction):
-    x = normals(4000, 3)
-    x[:, 1] = lfilter([1], [1, -correlation], x[:, 1])
+@pytest.mark.parametrize(("correlation", "direction"), [(-0.8, -1), (0.9, 1)])
+def test_length_follows_the_slowest_of_means_and_squares(correlation, direction):
+    x = lfilter([1], [1, 0.8], normals(4000, 3), axis=0)
+    x[:, 1] = lfilter([1], [1, -correlation], normals(4000, 3)[:, 1])
     slowest = _length.autocorrelation(draws_of(standard_normal, x))
     # Four standard errors of a correlation, at its most uncertain.
-    assert slowest.estimate == pytest.approx(correlation, abs=4 / len(x) ** 0.5)
-    assert np.sign(_length.learn_stretch(2.0, slowest, True) - 2) == direction
+    assert slowest.of_means == pytest.approx(correlation, abs=4 / len(x) ** 0.5)
+    assert slowest.of_squares > 0.5
+    multiplier = _length.learn_multiplier(2.0, 1.0, slowest, may_grow=True)
+    assert np.sign(multiplier - 2) == direction
 
 
 @pytest.mark.parametrize("size", [5, 150], ids=["dense", "low rank"])

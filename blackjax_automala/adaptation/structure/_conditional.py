@@ -8,6 +8,7 @@ from ...transforms._conditional import Conditional, most_couplings
 from .._history import Draws
 from .._log_cost import is_better, log_step_time
 from .._probes import Probes
+from .._restarts import stay_in_their_modes
 from . import _design, _laplace, _sparsity
 from ._interpolation import interpolate
 from ._laplace import Crossed, Structure
@@ -83,6 +84,15 @@ def find_conditional(
     starts = part.forward(u)[0]
     # Near the edge of the points, a chain could be held there by the map's own error.
     outside = np.flatnonzero(depths[: len(chains)] > reach / 2)
+
+    def approximate(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = _laplace.approximate(probes, structure, rows)
+        return found.modes.T, found.log_marginal
+
+    if outside.size:
+        probes.allow(np.inf)  # the search is over, and its map is not to be lost now
+        pair = ends[outside], starts[outside]
+        outside = outside[stay_in_their_modes(approximate, probes, parents, *pair)]
     return Found(part, Fresh({int(chains[i]): starts[i] for i in outside}, scale))
 
 
