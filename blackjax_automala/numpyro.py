@@ -18,7 +18,7 @@ from .mcmc._autohmc import AutoHMCKernel
 from .mcmc._differentiation import forward_mode
 from .mcmc._position import as_floating, check_finite, flatten_model
 from .models._indices import check_indices
-from .models._numpyro import is_constrained
+from .models._numpyro_internals import is_constrained
 from .tracing._computation import Layout, flatten
 
 __all__ = ["AutoHMC"]

@@ -6,37 +6,45 @@ import numpy as np
 
 from .._arrays import PyTree
 from .._extras import import_extra
-from ._model import Arrays, Model, over_draws
+from . import _bambi_internals as internals
+from ._following import following
+from ._model import Arrays, Model
 from ._pymc import PyMC
-from ._pymc_graph import Graph
 
 
 def from_bambi(model: Any) -> Model:
-    """Adapt a Bambi model, and build it if it has not been built.
+    """Adapt a Bambi model, and build it whenever `model.fit()` would.
 
-    The draws have the names and the intercept of `model.fit()`, so that
-    `result.to_arviz()` works in `model.predict` and `bambi.interpret`.
+    The result follows later changes of the model, such as `set_priors`. The draws have the
+    names and the intercept of `model.fit()`, so that `result.to_arviz()` works in
+    `model.predict` and `bambi.interpret`.
     """
-    if not hasattr(model, "formula") or not hasattr(model, "backend"):
+    if not hasattr(model, "formula") or not hasattr(model, "build"):
         raise TypeError(f"from_bambi takes a bambi.Model, not {type(model).__name__}.")
-    if model.backend is None:
-        model.build()
-    return _Bambi(import_extra("pymc", "pymc"), model).as_model()
+    pymc = import_extra("pymc", "pymc")
+
+    def adapt() -> Model:
+        if internals.pymc_model(model) is None:
+            model.build()
+        return _Bambi(pymc, model).as_model()
+
+    return following(adapt, wraps_functions=True)
 
 
 class _Bambi(PyMC):
     """Bambi samples the intercept of centred predictors, and reports the usual one."""
 
     def __init__(self, pymc: Any, model: Any) -> None:
-        super().__init__(pymc, model.backend.model)
-        self._centrings = dict(_centrings(model.backend))
-        likelihood = model.family.likelihood.params
-        self._hidden = {
-            v.name for v in self._model.deterministics if v.name in likelihood
-        }
-        self._hidden |= {
-            v.name for v in self._model.free_RVs if v.name.endswith("_offset")
-        }
+        super().__init__(pymc, internals.pymc_model(model))
+        self._source = model
+        self._centrings = internals.centrings(model)
+        self._hidden = internals.hidden_variables(model)
+
+    def has_changed(self) -> bool:
+        return (
+            internals.pymc_model(self._source) is not self._model
+            or super().has_changed()
+        )
 
     def _reported(self) -> dict[str, Any]:
         outputs = super()._reported()
@@ -50,20 +58,23 @@ class _Bambi(PyMC):
 
     def _dims(self) -> dict[str, list[str]]:
         dims = super()._dims()
-        return {name: [x[i] for i in self._order(name)] for name, x in dims.items()}
+        drawn = (name for name in dims if name in self._shapes)
+        return dims | {
+            name: [dims[name][i] for i in self._order(name)] for name in drawn
+        }
 
     def _order(self, name: str) -> list[int]:
         """Bambi orders axes as the model's coordinates, but puts the groups last."""
         axes, known = self._model.named_vars_to_dims.get(name), list(self._model.coords)
         if not axes or not all(axes):
             return list(range(self._model[name].ndim))
-        ranks = [(axis.endswith("__factor_dim"), known.index(axis)) for axis in axes]
+        ranks = [(internals.is_group_axis(axis), known.index(axis)) for axis in axes]
         return sorted(range(len(axes)), key=ranks.__getitem__)
 
     def log_likelihood(self, draws: PyTree) -> Arrays:
-        from pytensor.graph import graph_inputs
         from pytensor.graph.replace import clone_replace
 
+        self.check_unchanged()
         model, reported = self._model, self._reported()
         inputs = {name: value.type(name=name) for name, value in reported.items()}
         values = {
@@ -72,25 +83,13 @@ class _Bambi(PyMC):
         }
         for name, centring in self._centrings.items():
             values[name] = values[name] + _shift(*centring, values, values[name])
-        terms = [self._pymc.logp(v, model.rvs_to_values[v]) for v in model.observed_RVs]
         swaps: dict = {model[name]: value for name, value in values.items()}
-        terms = clone_replace(terms, replace=swaps)
-        used = [x for x in inputs.values() if x in set(graph_inputs(terms))]
-        names = [variable.name for variable in model.observed_RVs]
-        graph = Graph(model, used, dict(zip(names, terms, strict=True)))
-        return over_draws(graph, draws, [x.name for x in used])
-
-
-def _centrings(backend: Any) -> list[tuple[str, tuple[np.ndarray, list[str]]]]:
-    """For each intercept, the means of its predictors and their coefficients' names."""
-    found = []
-    for component in backend.distributional_components.values():
-        design, terms = component.design_matrix_without_intercept, component.component
-        if design is not None:
-            names = [term.alias or term.name for term in terms.common_terms.values()]
-            intercept = terms.intercept_term.alias or terms.intercept_term.name
-            found.append((intercept, (np.asarray(design, float).mean(axis=0), names)))
-    return found
+        laws = clone_replace(model.observed_RVs, replace=swaps)
+        terms = {
+            variable.name: self._pymc.logp(law, model.rvs_to_values[variable])
+            for variable, law in zip(model.observed_RVs, laws, strict=True)
+        }
+        return self._over_draws(terms, list(inputs.values()), draws)
 
 
 def _shift(means: np.ndarray, names: list[str], values: dict, intercept: Any) -> Any:

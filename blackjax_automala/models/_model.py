@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._arrays import LogDensityFn, PyTree
+from .._finding import phrase
 
 Arrays = dict[str, np.ndarray]
 _VALUES_PER_BATCH = 2**22
@@ -146,10 +147,17 @@ class Model:
     _adapter: Adapter = field(default=Adapter(), repr=False)
 
 
-def refuse_discrete(names: list[str], reason: str) -> ValueError:
+def refuse_discrete(names: list[str], reason: str, way_out: str) -> ValueError:
     return ValueError(
-        f"The model has discrete parameters {names}, which have no gradient{reason}. Sum "
-        "them out, or update them in a Gibbs sweep as in docs/tutorials/composing.md."
+        f"The discrete variables {names} have no gradient, {reason}. {way_out} A Gibbs "
+        "sweep around this sampler is in docs/tutorials/composing.md."
+    )
+
+
+def unknown_constant_warning(names: Sequence[str]) -> str:
+    return (
+        f"The model adds the terms {', '.join(names)} to its log density. log_evidence is "
+        "right only if they are normalised, as a likelihood or as a part of the prior."
     )
 
 
@@ -163,23 +171,25 @@ def flat_prior_warning(names: Sequence[str]) -> str:
 
 def shaped(values: Arrays, shapes: Mapping[str, tuple[int, ...]]) -> Arrays:
     """Check the names and shapes of `initial_values`. A scalar fills its parameter."""
+    word = phrase("{initial_values}")
     if unknown := [name for name in values if name not in shapes]:
         raise ValueError(
-            f"initial_values names {unknown}, but the parameters are {list(shapes)}."
+            f"{word} names {unknown}, but the parameters are {list(shapes)}."
         )
     for name, value in values.items():
         if value.shape not in ((), shapes[name]):
             raise ValueError(
-                f"initial_values[{name!r}] has shape {value.shape}, but the parameter has "
+                f"{word}[{name!r}] has shape {value.shape}, but the parameter has "
                 f"shape {shapes[name]}. For one start a chain, pass start_per_chain=True."
             )
     return {name: np.broadcast_to(x, shapes[name]).copy() for name, x in values.items()}
 
 
 def outside_support(name: str, value: np.ndarray, detail: str = "") -> ValueError:
+    word = phrase("{initial_values}")
     shown = np.array2string(np.asarray(value), threshold=8)
     return ValueError(
-        f"initial_values[{name!r}] is {shown}, which is not inside the support of {name}"
+        f"{word}[{name!r}] is {shown}, which is not inside the support of {name}"
         f"{detail and ': '}{detail}."
     )
 
@@ -199,18 +209,31 @@ def blame_data(name: str, values: np.ndarray, is_wrong: np.ndarray) -> str:
     )
 
 
-def over_draws(function: Callable, draws: PyTree, names: Collection[str]) -> Arrays:
-    """Apply a JAX function to each draw of the named parameters, in batches."""
+def blame_predictors(name: str, arrays: Sequence[str]) -> str:
+    """For `explain`, when a term is not finite and the model's other data hold NaN."""
+    return (
+        f" It is not finite for {name}, and there is NaN in {', '.join(arrays)}. Drop or "
+        "impute the missing values."
+    )
+
+
+def first_draw(draws: PyTree, names: Collection[str]) -> Arrays:
     if missing := [
         n for n in names if not isinstance(draws, Mapping) or n not in draws
     ]:
         raise ValueError(
             f"The log likelihood needs {missing}, which transform or var_names left out."
         )
+    return {name: draws[name][0, 0] for name in names}
+
+
+def over_draws(function: Callable, draws: PyTree, names: Collection[str]) -> Arrays:
+    """Apply a JAX function to each draw of the named parameters, in batches."""
+    example = first_draw(draws, names)
     leading = draws[next(iter(names))].shape[:2]
     count = leading[0] * leading[1]
     rows = {name: draws[name].reshape(count, *draws[name].shape[2:]) for name in names}
-    shapes = jax.eval_shape(function, {name: x[0] for name, x in rows.items()})
+    shapes = jax.eval_shape(function, example)
     if not shapes:
         raise ValueError(
             "The model has no observed variable, and so no log likelihood."

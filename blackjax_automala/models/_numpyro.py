@@ -1,308 +1,305 @@
 """NumPyro models."""
 
-import inspect
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import PyTree, standard_promotion
-from .._extras import import_extra
-from ._indices import check_indices
+from .._arrays import PyTree, is_concrete, standard_promotion
+from .._finding import Finding, Kind
+from ._following import Frozen, following
+from ._indices import check_traced
 from ._model import (
-    Adapter,
     Arrays,
     Data,
     Model,
     Prior,
     blame_data,
+    blame_predictors,
+    flat_prior_warning,
     outside_support,
     over_draws,
-    refuse_discrete,
     shaped,
+    unknown_constant_warning,
 )
+from ._numpyro_discrete import DiscreteSites
+from ._numpyro_program import Program, Sites, is_data, is_latent
+from ._traces import RowByRow, digest_of, split_rows, trace_afresh, uniforms_of
+
+_FIRST_RADIUS, _NUMPYROS_RADIUS, _WIDE_RADIUS = 0.5, 2.0, 10.0
+_TRIES_PER_STRATEGY = 100
 
 
-@standard_promotion()
 def from_numpyro(model: Callable, /, *args: Any, **kwargs: Any) -> Model:
     """Adapt a NumPyro model function, given the arguments to call it with.
 
-    Discrete latent variables that NumPyro can enumerate are summed out, and have no draws.
+    Discrete latent variables that NumPyro can enumerate are summed out, and those that
+    nothing depends on are left out. Both are then drawn exactly at each kept draw.
     """
-    adapter = _NumPyro(model, args, kwargs)
-    start, potential, constrain, _ = adapter.initialize()
-    check_indices(lambda z: (potential(z), constrain(z)), start.z)
-    return Model(
-        lambda position: -potential(position), start.z, constrain, {}, {}, adapter
-    )
+
+    @standard_promotion()
+    def adapt() -> Model:
+        return _NumPyro(Program(model, args, kwargs)).as_model()
+
+    return following(adapt, wraps_functions=False)
 
 
-class _NumPyro(Adapter):
-    def __init__(self, model: Callable, args: tuple, kwargs: dict[str, Any]) -> None:
-        self._numpyro = import_extra("numpyro", "numpyro")
-        self._model, self._args, self._kwargs = model, args, kwargs
-        self._start: PyTree = None
-        # This trace is only for the sites, so its values need not be valid.
-        with self._numpyro.validation_enabled(False):
-            sites = self._trace(self._numpyro.infer.init_to_uniform(radius=0.5))
-        self._sites, latent = sites, _latent(sites)
-        if fixed := [name for name, site in sites.items() if _is_unfitted(site)]:
-            self.warnings = (
+class _NumPyro(Frozen):
+    def __init__(self, program: Program) -> None:
+        self._program, self._survey = program, program.survey
+        self._numpyro = program.numpyro
+        self._continuous = {
+            name: x for name, x in self._survey.latent.items() if x.position is not None
+        }
+        self._start = self._uniform(np.random.default_rng(0), _FIRST_RADIUS)
+        self._discrete = DiscreteSites(program, self._start)
+        self._draws: RowByRow | None = None
+        if fixed := self._survey.unfitted:
+            self._warn(
                 f"numpyro.param holds {fixed} fixed at the initial value, as if that were "
                 "known. To infer it, use numpyro.sample. To fix it on purpose, give it a "
-                "value with numpyro.handlers.substitute.",
+                "value with numpyro.handlers.substitute."
             )
         # CircularReparam samples an angle on the whole line, and wraps it.
-        self.unchecked = [
-            name
-            for name in latent
-            if sites.get(name.removesuffix("_unwrapped"), {}).get("type")
-            == "deterministic"
+        deterministic = set(self._survey.reported) - set(self._survey.latent)
+        angles = [
+            n for n in self._continuous if n.removesuffix("_unwrapped") in deterministic
         ]
-        if self.unchecked:
-            self.missing_constants = (
-                f"the circular {self.unchecked} has no finite integral"
-            )
-        discrete = {
-            n: s["fn"] for n, s in latent.items() if s["fn"].support.is_discrete
-        }
-        self._summed_out = list(discrete)
-        self._shapes = {
-            n: np.shape(s["value"]) for n, s in latent.items() if n not in discrete
-        }
-        if endless := [
-            n for n, law in discrete.items() if not law.has_enumerate_support
-        ]:
-            raise refuse_discrete(endless, " and which NumPyro cannot enumerate")
-        if discrete and not self._shapes:
-            raise refuse_discrete(self._summed_out, ", and no continuous ones")
-        if discrete:
-            import_extra("funsor", "numpyro")
+        if angles:
+            self.missing_constants = f"the circular {angles} has no finite integral"
+        # A value that is drawn exactly has converged when the continuous ones have.
+        self.unchecked = angles + self._discrete.dependent
 
-    def initialize(self) -> Any:
-        """Try a narrow search, then NumPyro's own, then its other strategies."""
-        infer = self._numpyro.infer
-        strategies = (
-            infer.init_to_uniform(radius=0.5),
-            *[infer.init_to_uniform()] * 2,
-            infer.init_to_median(),
-            infer.init_to_sample(),
-            infer.init_to_feasible(),
-            infer.init_to_uniform(radius=10),
+    def as_model(self) -> Model:
+        closed, self._digest = self._trace()
+        # Under the user's own jit or vmap, the data are not known yet.
+        if is_concrete(closed.consts):
+            self._data = self._program.data(self._start, self._discrete.placeholders)
+            if not np.isfinite(check_traced(closed, self._start, 1)[0]):
+                self._start = self._search(closed)
+            if self._discrete.placeholders:
+                self._prepare_draws()
+        return Model(
+            self._discrete.logdensity, self._start, self._constrain, {}, {}, self
         )
-        failures = []
-        for seed, strategy in enumerate(strategies):
-            try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings(
-                        "ignore", "(Site .*: )?Out-of-support values"
-                    )
-                    found = infer.util.initialize_model(
-                        jax.random.key(seed),
-                        self._model,
-                        init_strategy=strategy,
-                        model_args=self._args,
-                        model_kwargs=self._kwargs,
-                        validate_grad=False,
-                    )
-            except (RuntimeError, ValueError, NotImplementedError) as error:
-                failures.append(error)
-            else:
-                self._start = found[0].z
-                return found
-        self._check_indices()
-        if cause := self._blame(self._sites):
-            raise ValueError(
-                f"No start has a finite log density.{cause}"
-            ) from failures[0]
-        raise failures[0]
 
-    def _check_indices(self) -> None:
-        """An index that is out of range can also give NaN."""
+    def has_changed(self) -> bool:
+        try:
+            return self._trace()[1] != self._digest
+        except Exception:  # such as other shapes; adapting anew reports any true fault
+            return True
 
-        def values(given: dict[str, Any]) -> list:
-            sites = self._trace_with(given).values()
-            return [site["value"] for site in sites if site["type"] == "sample"]
+    def identity(self) -> str | None:
+        return self._draws and self._draws.digest
 
-        check_indices(values, {n: s["value"] for n, s in _latent(self._sites).items()})
+    def variable_order(self) -> list[str]:
+        return self._survey.reported
 
     def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
-        return self._shapes
+        return {name: x.value.shape for name, x in self._continuous.items()}
 
     def constrained(self, position: PyTree) -> PyTree:
         return {
-            name: np.full(x.shape, is_constrained(self._sites[name]))
+            name: np.full(x.shape, self._continuous[name].is_constrained)
             for name, x in position.items()
-            if name in self._sites
+            if name in self._continuous
         }
 
-    def unconstrain(self, model: Model, values: Arrays) -> tuple[PyTree, PyTree]:
-        values, position = shaped(values, self._shapes), dict(model.initial_position)
+    def evidence_warnings(self) -> list[str]:
+        texts = []
+        if flat := [name for name, x in self._continuous.items() if x.is_flat]:
+            texts.append(flat_prior_warning(flat))
+        scaled = [name for name, x in self._survey.latent.items() if x.is_scaled]
+        if terms := self._survey.factors + scaled:
+            texts.append(unknown_constant_warning(terms))
+        return texts
 
-        # The model's order puts a bound before the site that it bounds. Inside a scan, a
-        # site has its whole law only once the trace has ended.
-        for name in filter(values.__contains__, self._shapes):
-            support = self._trace_at(position)[name]["fn"].support
-            value = jnp.asarray(values[name], position[name].dtype)
-            position[name] = self._numpyro.distributions.biject_to(support).inv(value)
-            if not (np.all(support(value)) and np.all(np.isfinite(position[name]))):
+    def unconstrain(self, model: Model, values: Arrays) -> tuple[PyTree, PyTree]:
+        values = {
+            n: x for n, x in values.items() if n not in self._discrete.placeholders
+        }
+        values = shaped(values, self.parameter_shapes())
+
+        # The model's order puts a bound before the site that it bounds.
+        @jax.jit
+        def invert(start: PyTree, values: Arrays) -> tuple[PyTree, dict]:
+            others = {name: x for name, x in start.items() if name not in values}
+            sites = self._program.sites_at(others, values | self._discrete.placeholders)
+            is_inside = {
+                n: jnp.all(sites[n]["fn"].support(x)) for n, x in values.items()
+            }
+            return others | self._inverted(sites, values), is_inside
+
+        given = {n: x.astype(self._start[n].dtype) for n, x in values.items()}
+        position, is_inside = jax.device_get(
+            invert(dict(model.initial_position), given)
+        )
+        for name in filter(values.__contains__, self._continuous):
+            if not (is_inside[name] and np.isfinite(position[name]).all()):
                 raise outside_support(name, values[name])
         return position, {n: np.full(x.shape, n in values) for n, x in position.items()}
 
     def explain(self, position: PyTree) -> str:
-        return self._blame(self._trace_at(position))
-
-    def _blame(self, sites: dict[str, Any]) -> str:
         names = []
+        with self._numpyro.validation_enabled(False):
+            sites = self._sites_at(position)
         for name, site in sites.items():
-            if site["type"] != "sample":
+            if site["type"] != "sample" or name in self._discrete.placeholders:
                 continue
             law, value = site["fn"], site["value"]
-            if not np.all(np.isfinite(self._quietly(law.log_prob, value))):
-                if _is_data(site) and not np.all(is_inside := law.support(value)):
-                    return blame_data(name, value, ~np.asarray(is_inside))
+            if is_data(site) and not np.all(is_inside := law.support(value)):
+                return blame_data(name, value, ~np.asarray(is_inside))
+            if not np.all(np.isfinite(law.log_prob(value))):
                 names.append(name)
+        gaps = [name for name, x in self._data.constant.items() if np.isnan(x).any()]
+        if names and gaps:
+            return blame_predictors(names[0], gaps)
         return f" It is not finite for {names}." if names else ""
 
     def data(self) -> Data:
-        sites = self._trace_at(self._start).items()
-        observed = {
-            name: np.array(site["value"]) for name, site in sites if _is_data(site)
-        }
-        try:
-            given = inspect.signature(self._model).bind(*self._args, **self._kwargs)
-        except (TypeError, ValueError):
-            return Data(observed, {})
-        outcomes = [site["value"] for _, site in sites if _is_data(site)]
-        constant = {
-            name: np.array(value)
-            for name, value in given.arguments.items()
-            if hasattr(value, "__array__")
-            and not any(value is other for other in outcomes)
-        }
-        return Data(
-            observed, {n: x for n, x in constant.items() if x.dtype.kind in "biuf"}
-        )
+        return self._data
 
     def log_likelihood(self, draws: PyTree) -> Arrays:
-        if self._summed_out:
+        self.check_unchanged()
+        if self._discrete.summed and self._draws is None:
             raise ValueError(
-                f"There is no pointwise log likelihood, since {self._summed_out} were "
-                "summed out and have no draws. Write them as a mixture distribution."
+                f"There is no pointwise log likelihood, since {self._discrete.summed} have "
+                "no draws."
             )
 
         def pointwise(draw: PyTree) -> dict[str, Any]:
-            sites = self._trace_with(draw).items()
+            sites = self._program.sites_at({}, self._discrete.placeholders | draw)
             return {
                 name: site["fn"].log_prob(site["value"])
-                for name, site in sites
+                for name, site in sites.items()
                 if site["type"] == "sample" and site["is_observed"]
             }
 
-        return over_draws(pointwise, draws, self._shapes)
+        return over_draws(pointwise, draws, [*self._continuous, *self._discrete.summed])
 
     def prior(self) -> Prior | None:
-        distributions = self._numpyro.distributions
-        latent = _latent(self._trace_at(self._start))
-        # A summed-out, scaled, masked or improper site has no law that can be drawn from.
-        unusual = distributions.ImproperUniform, distributions.MaskedDistribution
-        if self._summed_out or any(
-            site["scale"] is not None or _wraps(site["fn"], unusual)
-            for site in latent.values()
+        if self._discrete.summed or not all(
+            x.is_plain for x in self._continuous.values()
         ):
             return None
 
         def logdensity_fn(position: PyTree) -> Any:
             total: Any = 0.0
-            for name, site in _latent(self._trace_at(position)).items():
-                to_support = distributions.biject_to(site["fn"].support)
-                stretch = to_support.log_abs_det_jacobian(position[name], site["value"])
-                total += jnp.sum(site["fn"].log_prob(site["value"])) + jnp.sum(stretch)
+            sites = self._sites_at(position)
+            for name in self._continuous:
+                site, value = sites[name], sites[name]["value"]
+                bijection = self._program.bijection(site)
+                stretch = bijection.log_abs_det_jacobian(position[name], value)
+                total += jnp.sum(site["fn"].log_prob(value)) + jnp.sum(stretch)
             return total
 
-        def sample_fn(key: Any) -> PyTree:
-            sites = _latent(self._trace(lambda _: None, key)).items()
-            return {
-                n: distributions.biject_to(s["fn"].support).inv(s["value"])
-                for n, s in sites
-            }
-
+        sample_fn = partial(self._from_strategy, lambda _: None)
         try:
             jax.eval_shape(sample_fn, jax.random.key(0))
         except NotImplementedError:
             return None
         return Prior(logdensity_fn, sample_fn)
 
-    def _trace(self, substitute_fn: Callable, key: Any = 0) -> dict[str, Any]:
-        handlers = self._numpyro.handlers
-        model = handlers.substitute(
-            handlers.seed(self._model, key), substitute_fn=substitute_fn
-        )
-        return self._quietly(
-            handlers.trace(model).get_trace, *self._args, **self._kwargs
-        )
+    def _constrain(self, position: PyTree) -> dict[str, Any]:
+        sites = self._sites_at(position)
+        names = [n for n in self._survey.reported if n not in self._discrete.dependent]
+        return {name: sites[name]["value"] for name in names}
 
-    def _trace_with(self, values: PyTree) -> dict[str, Any]:
-        return self._trace(
-            lambda site: (
-                _in_this_step(site, values[site["name"]])
-                if site["type"] == "sample" and site["name"] in values
-                else None
+    def _sites_at(self, position: PyTree) -> Sites:
+        return self._program.sites_at(position, self._discrete.placeholders)
+
+    def _trace(self) -> tuple[Any, str]:
+        """Give the jaxpr of the density and the deterministics, and its digest."""
+        names: list[str] = []
+
+        def evaluate(position: PyTree) -> tuple:
+            with self._numpyro.handlers.trace() as sites:
+                value = self._discrete.logdensity(position)
+            names.extend(sites)
+            kept = (x["value"] for x in sites.values() if x["type"] == "deterministic")
+            return value, *kept
+
+        closed = trace_afresh(evaluate, self._start)
+        # The law of a site that is left out has no part in the density.
+        laws = (
+            trace_afresh(self._draw_left_out, self._start)
+            if self._discrete.left_out
+            else None
+        )
+        return closed, digest_of(closed, names, laws)
+
+    def _draw_left_out(self, position: PyTree) -> list:
+        summed = {n: self._discrete.placeholders[n] for n in self._discrete.summed}
+        sites = self._program.sites_at(position, summed, 0)
+        return [sites[name]["value"] for name in self._discrete.left_out]
+
+    def _prepare_draws(self) -> None:
+        if cause := self._discrete.obstacle:
+            self._warn(
+                f"NumPyro sums out {self._discrete.summed}, but {self._discrete.dependent} "
+                f"have no draws, since {cause}. Try Predictive with infer_discrete=True."
             )
+            return
+        uniforms = np.zeros(self._discrete.num_uniforms, jnp.result_type(float))
+        self._draws = RowByRow(self._discrete.draw, self._start, uniforms, np.uint32(0))
+        self.constrain_on_host = self._draw_on_host
+        self.constrained_shapes = self._draws.shapes
+
+    def _draw_on_host(
+        self, positions: np.ndarray, seeds: np.ndarray, names: list[str]
+    ) -> Arrays:
+        assert self._draws is not None
+        uniforms = uniforms_of(seeds, self._discrete.num_uniforms)
+        values = self._draws(split_rows(positions, self._start), uniforms, seeds)
+        return {name: values[name] for name in names}
+
+    def _warn(self, text: str) -> None:
+        self.warnings = (*self.warnings, Finding(Kind.MODEL, text))
+
+    def _search(self, closed: Any) -> PyTree:
+        """Look further for a start, as NumPyro does, and then by its other strategies."""
+        evaluate = jax.jit(partial(jax.core.eval_jaxpr, closed.jaxpr))
+        for position in self._candidates():
+            if np.isfinite(evaluate(closed.consts, *jax.tree.leaves(position))[0]):
+                return position
+        raise ValueError(
+            f"No start has a finite log density.{self.explain(self._start)}"
         )
 
-    def _trace_at(self, position: PyTree) -> dict[str, Any]:
-        def choose(site: dict[str, Any]) -> Any:
-            if site["type"] != "sample" or site["name"] not in position:
-                return None
-            to_support = self._numpyro.distributions.biject_to(site["fn"].support)
-            return to_support(_in_this_step(site, position[site["name"]]))
+    def _candidates(self) -> Iterator[PyTree]:
+        rng, infer = np.random.default_rng(1), self._numpyro.infer
+        tries = range(_TRIES_PER_STRATEGY)
+        yield from (self._uniform(rng, _NUMPYROS_RADIUS) for _ in tries)
+        for strategy in (
+            infer.init_to_median,
+            infer.init_to_sample,
+            infer.init_to_feasible,
+        ):
+            propose = jax.jit(partial(self._from_strategy, strategy))
+            try:
+                yield from (
+                    jax.device_get(propose(jax.random.key(seed))) for seed in tries
+                )
+            except (NotImplementedError, ValueError):  # a law that cannot be drawn from
+                continue
+        yield from (self._uniform(rng, _WIDE_RADIUS) for _ in tries)
 
-        return self._trace(choose)
+    def _uniform(self, rng: np.random.Generator, radius: float) -> PyTree:
+        shapes: dict[str, Any] = {n: x.position for n, x in self._continuous.items()}
+        return {
+            name: jax.device_put(rng.uniform(-radius, radius, x.shape).astype(x.dtype))
+            for name, x in shapes.items()
+        }
 
-    def _quietly(self, function: Callable, /, *args: Any, **kwargs: Any) -> Any:
-        """A trial point may lie outside the support, which is no fault of the model."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "(Site .*: )?Out-of-support values")
-            return function(*args, **kwargs)
+    def _from_strategy(self, strategy: Callable, key: Any) -> PyTree:
+        sites = self._program.sites(
+            lambda x: strategy(x) if is_latent(x) else None, key
+        )
+        return self._inverted(sites, {n: sites[n]["value"] for n in self._continuous})
 
-
-def is_constrained(site: dict[str, Any]) -> bool:
-    support = site["fn"].support
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    return type(support).__name__ not in ("_Real", "_ZeroSum")
-
-
-def _latent(sites: dict[str, Any]) -> dict[str, Any]:
-    return {
-        n: s for n, s in sites.items() if s["type"] == "sample" and not s["is_observed"]
-    }
-
-
-def _in_this_step(site: dict[str, Any], value: Any) -> Any:
-    """Inside a scan, a site takes one row of its value at a time."""
-    step = site.get("infer", {}).get("_scan_current_index")
-    return value if step is None else jnp.asarray(value)[step]
-
-
-def _is_unfitted(site: dict[str, Any]) -> bool:
-    if site["type"] != "param":
-        return False
-    initial = site["args"][-1]
-    return callable(initial) or site["value"] is initial
-
-
-def _is_data(site: dict[str, Any]) -> bool:
-    return (
-        site["type"] == "sample" and site["is_observed"] and np.size(site["value"]) > 0
-    )
-
-
-def _wraps(law: Any, kinds: tuple) -> bool:
-    return isinstance(law, kinds) or (
-        hasattr(law, "base_dist") and _wraps(law.base_dist, kinds)
-    )
+    def _inverted(self, sites: Sites, values: dict[str, Any]) -> PyTree:
+        """Inside a scan, a site has its whole law only once the trace has ended."""
+        return {n: self._program.bijection(sites[n]).inv(x) for n, x in values.items()}

@@ -1,7 +1,7 @@
 """Trace a model's functions, tell whether they have changed, and run them on the host."""
 
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from enum import Enum
 from typing import Any
 
@@ -31,6 +31,26 @@ def run_once(function: Callable, *arguments: PyTree) -> PyTree:
     except jax.errors.JaxRuntimeError:  # an XLA that lacks the option
         program = lowered.compile()
     return jax.tree.map(np.asarray, program(*arguments))
+
+
+@standard_promotion()
+def inputs_read(function: Callable, inputs: dict[str, Any]) -> dict[Any, set[str]]:
+    """For each value of the dict that `function` gives, the inputs that it may read."""
+    closed, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(inputs)
+    reads = {
+        v: {name} for v, name in zip(closed.jaxpr.invars, sorted(inputs), strict=True)
+    }
+
+    def read_by(variables: list) -> set[str]:
+        known = (v for v in variables if not isinstance(v, Literal))
+        return set().union(*(reads.get(v, ()) for v in known))
+
+    for equation in closed.jaxpr.eqns:
+        reads |= dict.fromkeys(equation.outvars, read_by(equation.invars))
+    results = jax.tree.unflatten(
+        jax.tree.structure(shapes), [read_by([v]) for v in closed.jaxpr.outvars]
+    )
+    return {key: set().union(*jax.tree.leaves(x)) for key, x in results.items()}
 
 
 class RowByRow:
@@ -83,44 +103,49 @@ class RowByRow:
 
 def digest_of(*parts: Any) -> str:
     """Of jaxprs with their data, arrays and plain values, the same in every process."""
-    digest = hashlib.sha256()
-    for piece in _pieces(parts):
-        digest.update(piece if isinstance(piece, bytes) else f"{piece};".encode())
-    return digest.hexdigest()
+    seen: dict[int, str] = {}  # a jitted function's jaxpr comes up at each of its calls
+
+    def describe(value: Any) -> str:
+        if value is None or isinstance(
+            value, str | int | float | slice | Enum | np.dtype
+        ):
+            return repr(value)
+        if isinstance(value, dict):
+            return describe(list(value.items()))
+        if isinstance(value, tuple | list):
+            return f"({','.join(map(describe, value))})"
+        if hasattr(jaxpr := getattr(value, "jaxpr", value), "eqns"):
+            if id(value) not in seen:
+                contents = list(getattr(value, "consts", ())), _listing(jaxpr)
+                seen[id(value)] = _hash(describe(contents).encode())
+            return seen[id(value)]
+        if hasattr(value, "shape") and hasattr(value, "dtype"):
+            return f"{value.dtype}{value.shape}{_hash(_bytes_of(value))}"
+        return type(value).__name__  # the text of a function would hold its address
+
+    return _hash(describe(parts).encode())
 
 
-def _pieces(value: Any) -> Iterable[str | bytes]:
-    if value is None or isinstance(value, str | int | float | slice | Enum | np.dtype):
-        yield repr(value)
-    elif isinstance(value, dict):
-        yield from _pieces(list(value.items()))
-    elif isinstance(value, tuple | list):
-        yield str(len(value))
-        for item in value:
-            yield from _pieces(item)
-    elif hasattr(jaxpr := getattr(value, "jaxpr", value), "eqns"):
-        yield from _pieces(list(getattr(value, "consts", ())))
-        yield from _jaxpr_pieces(jaxpr)
-    elif hasattr(value, "shape") and hasattr(value, "dtype"):
-        yield from _array_pieces(value)
-    else:  # such as a function, whose text would hold its address
-        yield type(value).__name__
+def _hash(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
 
 
-def _array_pieces(array: Any) -> Iterable[str | bytes]:
-    yield f"{array.dtype}{array.shape}"
+def _bytes_of(array: Any) -> bytes:
     if hasattr(array, "tocoo"):
-        yield from _pieces([(entries := array.tocoo()).row, entries.col, entries.data])
-    elif isinstance(array, jax.Array) and jax.dtypes.issubdtype(
+        entries = array.tocoo()
+        return b"".join(x.tobytes() for x in (entries.row, entries.col, entries.data))
+    if isinstance(array, jax.core.Tracer) or not hasattr(array, "__array__"):
+        return b""
+    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(
         array.dtype, jax.dtypes.prng_key
     ):
-        yield np.asarray(jax.random.key_data(array)).tobytes()
-    elif hasattr(array, "__array__") and not isinstance(array, jax.core.Tracer):
-        array = np.asarray(array)
-        yield repr(array.tolist()) if array.dtype == object else array.tobytes()
+        array = jax.random.key_data(array)
+    array = np.asarray(array)
+    return repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
 
 
-def _jaxpr_pieces(jaxpr: Any) -> Iterable[str | bytes]:
+def _listing(jaxpr: Any) -> list:
+    """The equations, with the variables numbered in order."""
     numbers = {v: n for n, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
     def read(variables: list) -> list:
@@ -128,10 +153,28 @@ def _jaxpr_pieces(jaxpr: Any) -> Iterable[str | bytes]:
             v.val if isinstance(v, Literal) else f"v{numbers[v]}" for v in variables
         ]
 
-    yield str([v.aval for v in numbers])
+    lines: list = [str([v.aval for v in numbers])]
     for equation in jaxpr.eqns:
         params = sorted(equation.params.items())
-        yield from _pieces([equation.primitive.name, read(equation.invars), params])
+        lines.append((equation.primitive.name, read(equation.invars), params))
         for variable in equation.outvars:
             numbers.setdefault(variable, len(numbers))
-    yield from _pieces(read(jaxpr.outvars))
+    return [*lines, read(jaxpr.outvars)]
+
+
+def split_rows(rows: np.ndarray, position: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Give flat positions the names and shapes of `position`, after their leading axis."""
+    leaves, structure = jax.tree.flatten(position)
+    parts = np.split(rows, np.cumsum([leaf.size for leaf in leaves]), axis=1)
+    pairs = zip(parts, leaves, strict=False)
+    return jax.tree.unflatten(
+        structure, [x.reshape(len(rows), *y.shape) for x, y in pairs]
+    )
+
+
+def uniforms_of(seeds: np.ndarray, count: int) -> np.ndarray:
+    """A row of numbers in [0, 1) for each seed."""
+    rows = np.empty((len(seeds), count))
+    for row, seed in zip(rows, seeds.tolist() if count else (), strict=False):
+        np.random.default_rng(seed).random(out=row)
+    return rows

@@ -110,7 +110,13 @@ class SampleResult:
                     "to_arviz(log_likelihood=True) before pickling."
                 )
             groups["log_likelihood"] = self._context.log_likelihood(self.draws)
-        return _export.to_arviz(groups, self._context, coords or {}, dims or {})
+        attrs = {
+            "sampling_time": float(sum(self._seconds)),
+            "tuning_steps": int(self.warmup_info.num_steps[0].sum()),
+            "log_evidence": self.log_evidence,
+            "log_evidence_error": self.log_evidence_error,
+        }
+        return _export.to_arviz(groups, self._context, coords or {}, dims or {}, attrs)
 
     def to_cmdstan_csv(
         self, folder: str | os.PathLike, *, overwrite: bool = False

@@ -1,6 +1,7 @@
 """A Bambi model's export is that of its own `fit`."""
 
 import bambi
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +11,7 @@ from scipy import stats
 from blackjax_automala import SamplingWarning, from_bambi, from_pymc, sample
 
 from ..helpers import KEY, Z_LIMIT, short, z_score
+from .discrete import frozen
 
 _RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(
@@ -77,3 +79,37 @@ def test_its_bare_pymc_model_warns_of_the_centring():
     model.build()
     with pytest.warns(SamplingWarning, match="centred.*from_bambi"):
         sample(KEY, from_pymc(model.backend.model))
+
+
+def draws_at_start(model):
+    """One chain of one draw, with the adapter that made it."""
+    adapted = frozen(from_bambi(model))
+    position = jax.tree.map(lambda x: x + 0.1, adapted.initial_position)
+    draws = jax.jit(adapted.constrain)(position)
+    return adapted, {name: np.asarray(x)[None, None] for name, x in draws.items()}
+
+
+def test_censored_likelihood_and_a_predictor_named_like_an_offset():
+    table = TABLE.assign(mu_offset=TABLE["year"] / 20, end=["none", "right"] * 30)
+    formula = "censored(year, end) ~ mu_offset + (1 | site)"
+    adapted, draws = draws_at_start(bambi.Model(formula, table, family="exponential"))
+    assert set(draws) == {"Intercept", "mu_offset", "1|site", "1|site_sigma"}
+    one = {name: x[0, 0] for name, x in draws.items()}
+    means = np.exp(
+        one["Intercept"]
+        + one["mu_offset"] * table["mu_offset"]
+        + one["1|site"][table["site"]]
+    )
+    exact = -np.log(means) * (table["end"] == "none") - table["year"] / means
+    (terms,) = adapted._adapter.log_likelihood(draws).values()
+    np.testing.assert_allclose(terms[0, 0], exact)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_observed_counts_keep_their_own_axes():
+    counts = pd.DataFrame([[1, 2, 3], [4, 0, 2]], columns=list("uvw"))
+    model = bambi.Model("c(u, v, w) ~ 1", counts, family="dirichlet_multinomial")
+    adapted, draws = draws_at_start(model)
+    ((name, seen),) = adapted._adapter.data().observed.items()
+    assert tuple(len(adapted.coords[axis]) for axis in adapted.dims[name]) == seen.shape
+    assert adapted._adapter.log_likelihood(draws)[name].shape == (1, 1, 2)

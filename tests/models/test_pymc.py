@@ -117,7 +117,7 @@ def test_set_data_is_followed():
 
 
 def test_discrete_parameters_are_refused_by_name():
-    with pm.Model(), pytest.raises(ValueError, match="discrete.*coin.*Gibbs"):
+    with pm.Model(), pytest.raises(ValueError, match="discrete.*coin.*pm.sample"):
         pm.Bernoulli("coin", 0.5)
         from_pymc()
 

@@ -1,0 +1,239 @@
+"""The discrete variables of a PyMC model: summed out or left out, and drawn afterwards."""
+
+import threading
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import PyTree
+from ._enumeration import MOST_TERMS, Enumeration, Finite, TooManyStatesError
+from ._model import Arrays, refuse_discrete
+from ._pymc_graph import (
+    Graph,
+    first_line,
+    generators_in,
+    graph_digest,
+    in_python,
+    roots_of,
+    with_current_data,
+)
+from ._pymc_internals import bounds_of
+
+_PYMCS_OWN = "pm.sample can update them by Metropolis steps."
+
+
+class DiscreteVariables:
+    """Sorts the model's pointwise `terms` by the discrete variables that they read.
+
+    A variable on which no other term depends, such as a missing outcome, is left out. The
+    others are summed out, each together with those that share a term with it.
+    """
+
+    def __init__(
+        self, pymc: Any, model: Any, terms: dict[str, Any], point: Arrays
+    ) -> None:
+        self._pymc, self._model, self._point = pymc, model, point
+        discrete = set(model.discrete_value_vars)
+        self.continuous = [v for v in model.value_vars if v not in discrete]
+        by_name = {
+            v.name: v for v in model.free_RVs if model.rvs_to_values[v] in discrete
+        }
+        if by_name and not self.continuous:
+            reason = "and the model has no continuous ones"
+            raise refuse_discrete(list(by_name), reason, _PYMCS_OWN)
+        reads = {
+            name: {
+                model.values_to_rvs[v].name
+                for v in discrete.intersection(roots_of([term]))
+            }
+            if discrete
+            else set()
+            for name, term in terms.items()
+        }
+        left_out = set(by_name)
+        while needed := left_out & {
+            x for n in terms if n not in left_out for x in reads[n]
+        }:
+            left_out -= needed
+        self.left_out = [v for name, v in by_name.items() if name in left_out]
+        self.summed = [v for name, v in by_name.items() if name not in left_out]
+        kept = {name: term for name, term in terms.items() if name not in left_out}
+        self.plain_terms = [term for name, term in kept.items() if not reads[name]]
+        self._sums = [
+            self._enumerate(
+                [v for v in self.summed if v.name in names],
+                {name: term for name, term in kept.items() if reads[name] & names},
+            )
+            for names in _connected([reads[name] for name in kept if reads[name]])
+        ]
+
+    @property
+    def num_uniforms(self) -> int:
+        return sum(each.num_uniforms for each in self._sums)
+
+    def logdensity(self, position: PyTree) -> Any:
+        """Of the terms that are not among `plain_terms`."""
+        return sum(each.logdensity(dict(position)) for each in self._sums)
+
+    def draw(self, position: PyTree, uniforms: Any) -> tuple[dict[str, Any], Any]:
+        """Give the summed variables' values, and whether their sums were right."""
+        values, is_right, used = {}, jnp.array(True), 0
+        for each in self._sums:
+            drawn, holds = each.draw(
+                position, uniforms[used : used + each.num_uniforms]
+            )
+            values, is_right, used = (
+                values | drawn,
+                is_right & holds,
+                used + each.num_uniforms,
+            )
+        return values, is_right
+
+    def _enumerate(self, variables: list, terms: dict[str, Any]) -> Enumeration:
+        names = [variable.name for variable in variables]
+        values = [self._model.rvs_to_values[variable] for variable in variables]
+        graph = Graph(self._model, self.continuous + values, terms, self._point)
+        finite = {
+            x.name: self._finite(v) for v, x in zip(variables, values, strict=True)
+        }
+        position = {v.name: self._point[v.name] for v in self.continuous}
+        try:
+            if not (cause := graph.obstacle):
+                sum_out = Enumeration(graph, finite, position)
+                jax.eval_shape(jax.grad(sum_out.logdensity), position)
+                return sum_out
+        except TooManyStatesError:
+            raise refuse_discrete(
+                names,
+                f"and summing over their combinations takes more than {MOST_TERMS:,} terms",
+                f"Narrow their range, or sum them out with pm.Mixture. {_PYMCS_OWN}",
+            ) from None
+        except (NotImplementedError, TypeError, ValueError) as error:
+            cause = first_line(error)
+        raise refuse_discrete(
+            names,
+            f"and JAX cannot sum them out of {list(terms)} ({cause})",
+            f"Use pm.math.switch in place of a slice that they bound. {_PYMCS_OWN}",
+        )
+
+    def _finite(self, variable: Any) -> Finite:
+        import pytensor.tensor as pt
+        from pytensor.graph import ancestors
+        from pytensor.tensor.shape import Shape
+
+        model, example = (
+            self._model,
+            self._point[self._model.rvs_to_values[variable].name],
+        )
+        if (bounds := bounds_of(self._pymc, variable)) is not None:
+            bounds = model.replace_rvs_by_values(list(map(pt.as_tensor, bounds)))
+            shapes = [
+                v
+                for v in ancestors(bounds)
+                if v.owner and isinstance(v.owner.op, Shape)
+            ]
+            is_fixed = not set(ancestors(bounds, blockers=shapes)) & set(
+                model.value_vars
+            )
+            given = [self._point[v.name] for v in model.value_vars]
+            lower, upper = in_python(model.value_vars, bounds)(*given)
+            if is_fixed and np.isfinite([lower.min(), upper.max()]).all():
+                values = range(
+                    int(np.ceil(lower.min())), int(np.floor(upper.max())) + 1
+                )
+                dtype = jax.dtypes.canonicalize_dtype(example.dtype)
+                return Finite(values, example.shape, dtype)
+        raise refuse_discrete(
+            [variable.name],
+            "and no fixed, finite range to sum over",
+            f"Give one with both bounds of pm.Truncated. {_PYMCS_OWN}",
+        )
+
+
+class RandomOutputs:
+    """The variables that are left out, and the deterministics that draw random numbers."""
+
+    def __init__(
+        self, model: Any, left_out: list, reported: dict[str, Any], point: Arrays
+    ) -> None:
+        from pytensor.graph.replace import clone_replace
+
+        # Each value gives way to its variable's law, given the values before it.
+        swaps: dict = {}
+        for variable in left_out:
+            given = clone_replace(
+                model.replace_rvs_by_values(variable.owner.inputs), swaps
+            )
+            node = variable.owner.clone_with_new_inputs(given)
+            swaps[model.rvs_to_values[variable]] = node.outputs[variable.index]
+        self.names = [
+            name
+            for name, output in reported.items()
+            if generators_in([output]) or swaps.keys() & set(roots_of([output]))
+        ]
+        self.digest, self.failure, self.shapes = "", "", {}
+        if not self.names:
+            return
+        outputs = clone_replace([reported[name] for name in self.names], swaps)
+        outputs = with_current_data(outputs)
+        generators: dict = {root: root.type() for root in generators_in(outputs)}
+        outputs, self._num_generators = (
+            clone_replace(outputs, generators),
+            len(generators),
+        )
+        self._inputs = [v for v in model.value_vars if v not in swaps]
+        self._lock, self.digest = threading.Lock(), graph_digest(outputs)
+        try:
+            self._function = in_python([*self._inputs, *generators.values()], outputs)
+            example = self._draw([point[v.name] for v in self._inputs], 0)
+        except NotImplementedError as error:
+            raise ValueError(
+                f"{self.names} must be drawn at random after each step, but PyMC cannot do "
+                f"that ({first_line(error)}). Give their laws a random function."
+            ) from error
+        self.shapes = {
+            name: jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype))
+            for name, x in zip(self.names, example, strict=True)
+        }
+
+    def __call__(self, values: Arrays, seeds: np.ndarray) -> Arrays:
+        """`values` has a row for each seed."""
+        drawn = {
+            n: np.empty((len(seeds), *x.shape), x.dtype) for n, x in self.shapes.items()
+        }
+        for row, seed in enumerate(seeds.tolist()):
+            try:
+                results = self._draw([values[v.name][row] for v in self._inputs], seed)
+            except (
+                ArithmeticError,
+                ValueError,
+            ) as error:  # such as a rate that overflows
+                self.failure = self.failure or first_line(error)
+                results = [
+                    np.nan if x.dtype.kind == "f" else -1 for x in drawn.values()
+                ]
+            for rows, result in zip(drawn.values(), results, strict=True):
+                rows[row] = result
+        return drawn
+
+    def _draw(self, given: list, seed: int) -> list[np.ndarray]:
+        # The seed alone is the stream of the summed variables.
+        streams = [
+            np.random.default_rng([seed, 1 + n]) for n in range(self._num_generators)
+        ]
+        typed = [
+            np.asarray(x, v.dtype) for x, v in zip(given, self._inputs, strict=True)
+        ]
+        with self._lock:
+            return [np.array(x) for x in self._function(*typed, *streams)]
+
+
+def _connected(groups: list[set[str]]) -> list[set[str]]:
+    """Merge the groups that overlap."""
+    merged: list[set[str]] = []
+    for group in groups:
+        apart = [other for other in merged if not other & group]
+        merged = [*apart, group.union(*(other for other in merged if other & group))]
+    return merged
