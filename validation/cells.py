@@ -27,6 +27,7 @@ from .measurements import (
     defaults,
     evidence,
     kernel,
+    ladder,
     library_peers,
     normal_bridge,
     our_runs,
@@ -60,6 +61,7 @@ _MEASUREMENTS: dict[str, Any] = {
     "program_evidence": plain_evidence.program_evidence,
     "normal_bridge": normal_bridge.normal_bridge,
     "calibration": calibration.calibration,
+    "ladder_invariance": ladder.ladder_invariance,
     "swap_invariance": evidence.swap_invariance,
 }
 _MEASURING_CODE = (

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import stats
 
 from ..cells import cell
+from ..measurements.ladder import BROKEN, SOUND
 from ..metrics.errors import FALSE_ALARM_RATE, z_limit
 from ..targets.multimodal import MULTIMODAL
 from ._base import (
@@ -44,6 +45,32 @@ def _swaps(results: Results) -> Findings:
         ),
         check(
             "The invariance test catches: a wrong swap rule",
+            wrong.min() < limit,
+            f"p = {wrong.min():.1e}",
+        ),
+    ]
+    return Findings(verdicts, [])
+
+
+def _ladder_cells(profile: Profile) -> Cells:
+    chains = profile.pick(10_000, 100_000, 10**6)
+    kernels = [] if profile.user_sampler else [SOUND, BROKEN]
+    return {
+        name: cell("ladder_invariance", kernel=name, chains=chains) for name in kernels
+    }
+
+
+def _ladder(results: Results) -> Findings:
+    right, wrong = results[SOUND]["p_values"], results[BROKEN]["p_values"]
+    limit, moved = FALSE_ALARM_RATE / right.size, results[SOUND]["moved"].min()
+    verdicts = [
+        check(
+            "The kernel of sample_tempered keeps every rung's law",
+            right.min() > limit,
+            f"p = {right.min():.1e}, limit {limit:.1e}; each rung moved in {moved:.0%}",
+        ),
+        check(
+            f"The invariance test catches: {BROKEN}",
             wrong.min() < limit,
             f"p = {wrong.min():.1e}",
         ),
@@ -207,5 +234,6 @@ def _analyse(results: Results) -> Findings:
 
 EXPERIMENTS = [
     Experiment("swaps", "check", "Invariance of the swaps", _swap_cells, _swaps),
+    Experiment("ladder", "check", "Invariance of the ladder", _ladder_cells, _ladder),
     Experiment("evidence", "goal", "Modes and the evidence", _cells, _analyse),
 ]
