@@ -80,6 +80,9 @@ def readers(session: nox.Session) -> None:
     root, scratch = Path.cwd(), Path(session.create_tmp()).resolve()
     for archive in scratch.glob("*.tar.gz"):
         archive.unlink()
+    # Without repositories, the check downloads no index to look for cyclic dependencies.
+    (profile := scratch / "profile.R").write_text("options(repos = character())\n")
+    session.env["R_PROFILE_USER"] = str(profile)
     run = partial(session.run, "micromamba", "run", prefix, external=True)
     with session.chdir(scratch):
         run("R", "CMD", "build", root / "r")
