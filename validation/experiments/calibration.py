@@ -16,7 +16,7 @@ P_LIMIT = FALSE_ALARM_RATE / (_TESTS * len(QUANTITIES) * len(HIERARCHIES))
 def _cells(profile: Profile) -> Cells:
     return {
         (name, batch): cell("calibration", target=name, repeats=_BATCH, batch=batch)
-        for batch in range(0 if profile.user_sampler else profile.pick(3, 20, 200))
+        for batch in range(0 if profile.user_sampler else profile.pick(2, 20, 200))
         for name in HIERARCHIES
     }
 

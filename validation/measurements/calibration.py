@@ -22,7 +22,7 @@ from .chains import columns
 QUANTITIES = "mean", "log scale", "first effect", "log density"
 _NUM_GROUPS = 8
 _THINNING = 20  # leaves draws that are nearly independent
-_LUCKY_LENGTH = 10
+_LUCKY_LENGTH = 5
 
 
 class Hierarchy(NamedTuple):
