@@ -15,7 +15,8 @@ def second_cpu_device() -> Any:
     """
     from jaxlib import xla_client
 
-    return xla_client.make_cpu_client(asynchronous=False).local_devices()[0]
+    client: Any = xla_client.make_cpu_client(asynchronous=False)
+    return client.local_devices()[0]
 
 
 def serialize(compiled: Any) -> tuple:
@@ -27,8 +28,9 @@ def serialize(compiled: Any) -> tuple:
 def deserialize(parts: tuple, device: Any) -> Any:
     from jax.experimental import serialize_executable
 
+    code, inputs, outputs = parts
     return serialize_executable.deserialize_and_load(
-        *parts, backend=device.client, execution_devices=[device]
+        code, inputs, outputs, backend=device.client, execution_devices=[device]
     )
 
 

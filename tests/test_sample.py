@@ -165,6 +165,6 @@ def test_ctrl_c_during_the_checks_keeps_the_draws(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("blackjax_automala.running._conclusion.check_run", interrupt)
+    monkeypatch.setattr("blackjax_automala.running._checks.check_run", interrupt)
     result = sample(KEY, standard_normal, np.zeros(2))
     assert has_moments(result.draws[..., 0], 0, 1) and "unchecked" in result.warnings[0]

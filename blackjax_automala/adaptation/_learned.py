@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import matmul, namespace
+from .._arrays import namespace
 from ..mcmc._kernel import Tuning
-from ..mcmc._metric import Factor
+from ..mcmc._metric import Factor, with_eigenpairs
 from . import _length, _opening
 from ._history import History
 from ._metric import Geometry
@@ -87,8 +87,4 @@ def to_tuning(learner: Learner, own: _opening.Assessment, most_steps: int) -> Tu
 
 
 def with_rotation(factor: Factor, geometry: Geometry) -> Factor:
-    stretch = geometry.values**0.5 - 1
-    if len(stretch) == len(geometry.scale):
-        dense = matmul(geometry.basis * stretch, geometry.basis.T)
-        return factor._replace(dense=dense[None])
-    return factor._replace(basis=geometry.basis[None], stretch=stretch[None])
+    return with_eigenpairs(factor, geometry.basis[None], geometry.values[None])

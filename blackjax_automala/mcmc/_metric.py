@@ -32,8 +32,8 @@ _LARGE = 1000
 class Factor(NamedTuple):
     """`A = diag(scale) (I + weight E)`.
 
-    `E` is `dense`, or `basis diag(stretch) basis'`, or zero if those are None.
-    A scalar `scale` stands for any dimension. A trajectory multiplies it by `local`.
+    `E` is `dense`, or `basis diag(sqrt_eigenvalue_minus_one) basis'`, or zero if those are
+    None. A scalar `scale` stands for any dimension. A trajectory multiplies it by `local`.
     """
 
     scale: Any
@@ -41,7 +41,7 @@ class Factor(NamedTuple):
     weight: Any = None
     dense: Any = None
     basis: Any = None
-    stretch: Any = None
+    sqrt_eigenvalue_minus_one: Any = None
     local: LocalScales | None = None
 
 
@@ -55,6 +55,14 @@ def low_rank(scale: Any, basis: Any, values: Any) -> Any:
     from blackjax.mcmc.metrics import LowRankInverseMassMatrix
 
     return LowRankInverseMassMatrix(scale, basis, values)
+
+
+def with_eigenpairs(factor: Factor, basis: Any, values: Any) -> Factor:
+    """Correlate a diagonal factor: densely if the basis is whole. Leading axes are kept."""
+    diagonal = values**0.5 - 1
+    if basis.shape[-1] == basis.shape[-2]:
+        return factor._replace(dense=matmul(basis * diagonal[..., None, :], basis.mT))
+    return factor._replace(basis=basis, sqrt_eigenvalue_minus_one=diagonal)
 
 
 def velocity(factor: Factor, momentum: Array) -> Array:
@@ -156,20 +164,22 @@ def _correlate(factor: Factor, vector: Array, transpose: bool) -> Array:
     if factor.dense is not None:
         left, right = (vector, factor.dense) if transpose else (factor.dense, vector)
         change = matmul(left, right)
-    elif factor.basis is not None and factor.stretch is not None:
-        change = _low_rank_change(factor.basis, factor.stretch, vector)
+    elif factor.basis is not None:
+        change = _low_rank_change(
+            factor.basis, factor.sqrt_eigenvalue_minus_one, vector
+        )
     else:
         return vector
     return vector + (change if factor.weight is None else factor.weight * change)
 
 
-def _low_rank_change(basis: Array, stretch: Array, vector: Array) -> Array:
+def _low_rank_change(basis: Array, diagonal: Array, vector: Array) -> Array:
     def multiply(vector: Array) -> Array:
-        return matmul(basis, stretch * matmul(vector, basis))
+        return matmul(basis, diagonal * matmul(vector, basis))
 
     if len(vector) <= _LARGE:
         return multiply(vector)
-    return jax.lax.cond(jnp.any(stretch != 0), multiply, lambda x: 0 * x, vector)
+    return jax.lax.cond(jnp.any(diagonal != 0), multiply, lambda x: 0 * x, vector)
 
 
 def _factorise_dense(matrix: Array) -> Factor:
@@ -198,7 +208,7 @@ def _factorise_low_rank(sigma: Array, basis: Array, lam: Array) -> Factor:
         overlap = matmul(basis.T, basis) - jnp.eye(lam.size)
         is_used = lam != 1
         is_valid &= jnp.all(jnp.abs(overlap * is_used * is_used[:, None]) < 1e-2)
-    return Factor(sigma, is_valid, basis=basis, stretch=jnp.sqrt(lam) - 1)
+    return Factor(sigma, is_valid, None, None, basis, jnp.sqrt(lam) - 1)
 
 
 def _all_positive(values: Array) -> Array:

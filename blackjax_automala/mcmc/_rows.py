@@ -24,7 +24,7 @@ class Rows(NamedTuple):
 
 class Shape(NamedTuple):
     length: int
-    count: int  # of the rows that are filled; the others are never read
+    num_filled: int  # the other rows are never read
     size: int
     dtype: np.dtype
     num_moving: int  # the coordinates that are not padding

@@ -40,7 +40,8 @@ def conclude(run: Run, result_class: type = SampleResult) -> Any:
 
 def _result(run: Run, result_class: type) -> Any:
     outcome, columns = run.outcome(), run.kept_columns()
-    fields = _fields(run, outcome) | {"_continue": partial(_extend, run, result_class)}
+    fields = _fields(run, outcome)
+    fields["_continue"] = partial(_extend, run, result_class)
     for output in (_MapNotes(), *run.outputs):
         own = columns_of(output.name, columns)
         try:
@@ -76,7 +77,8 @@ def _fields(run: Run, outcome: Outcome) -> dict[str, Any]:
     idle = snapshot.num_idle.sum() * n_steps.shape[1] / snapshot.num_draws
     num_rounds = np.count_nonzero(tuned.info.num_steps[0])
     last = snapshot.recent.last(WARM_START_CHECK, snapshot.num_draws * run.thinning)
-    recent = Recent(*map(target.layout.split, last), adapter.parameter_shapes())
+    positions, gradients = map(target.layout.split, last)
+    recent = Recent(positions, gradients, adapter.parameter_shapes())
     notes = [*adapter.notes, *target.starts.notes, *tuned.notes]
     if snapshot.growth > 1:
         notes.append(

@@ -25,10 +25,8 @@ def first_fused(request: Request, target: Target, snapshot: Snapshot) -> float:
         spent = snapshot.warmup.tallies.num_gradient_evals.sum()
         return 0 if spent > worth else math.inf
     assert snapshot.tuned is not None
-    steps, gradients = (
-        snapshot.tuned.info.num_steps,
-        snapshot.tuned.info.num_gradient_evals,
-    )
+    steps = snapshot.tuned.info.num_steps
+    gradients = snapshot.tuned.info.num_gradient_evals
     last_round = np.flatnonzero(steps[0])[-1]
     per_transition = max(1, gradients[:, last_round].sum() / steps[0, last_round])
     # Once the calls have lost as much as fusing costs, at most twice that is ever lost.

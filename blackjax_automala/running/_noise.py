@@ -7,7 +7,7 @@ from jax import Array
 DISPERSAL, WARMUP, SAMPLING, REPORTING = range(4)
 
 
-def key_words(rng_key: Array) -> list[int]:
+def read_key_data(rng_key: Array) -> list[int]:
     try:
         data = np.asarray(jax.random.key_data(rng_key))
     except (TypeError, ValueError):

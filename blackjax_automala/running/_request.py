@@ -18,7 +18,7 @@ from ..mcmc._arguments import check_choice, check_count, check_positive
 from ..models._model import Model
 from ..results._result import SampleResult
 from ..storage._checkpoint import saved_settings
-from ._noise import key_words
+from ._noise import read_key_data
 from ._signals import sigterm_as_interrupt
 
 ALGORITHMS = ("autohmc", "automala")
@@ -88,7 +88,7 @@ class Request:
 
     @cached_property
     def key_data(self) -> list[int]:
-        return key_words(self.rng_key)
+        return read_key_data(self.rng_key)
 
     @cached_property
     def saved_settings(self) -> dict[str, Any] | None:

@@ -62,7 +62,8 @@ class Runner:
             states, record, _ = fetch(program(count, states, controls, noise))
             return states, jax.tree.map(lambda rows: rows[:, :count].copy(), record)
 
-        return self._padding.remove(*self._map(pool, run, *given), like=states)
+        moved, record = self._map(pool, run, *given)
+        return self._padding.remove(moved, record, states)
 
     def draw(
         self,

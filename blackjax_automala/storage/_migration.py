@@ -51,6 +51,7 @@ def migrate_state(arrays: Arrays, version: int, columns: Arrays) -> Arrays:
     if is_tempered and is_tuned:
         arrays = _renamed(arrays, r"^states\.", "tuned.exported.rungs.")
         arrays = _renamed(arrays, r"^tuned\.tuning\.", "tuned.exported.ladder.")
+        arrays = _renamed(arrays, r"\.stretch$", ".sqrt_eigenvalue_minus_one")
     return arrays | {
         "tuned.unbounded": np.zeros(0, int),
         "growth": np.array(1),

@@ -127,7 +127,7 @@ class LadderScan(Move):
         used = int(ladder.count)
         for_moves, for_swaps, for_base, for_fitted = rng.spawn(4)
         total = count * used
-        rows = _rows.draw(for_moves, shape._replace(length=total, count=total))[:2]
+        rows = _rows.draw(for_moves, shape._replace(length=total, num_filled=total))[:2]
         moves = [np.zeros((length, MAX_RUNGS, x.shape[1]), dtype) for x in rows]
         for room, part in zip(moves, rows, strict=True):
             room[:count, :used] = part.reshape(count, used, part.shape[1])

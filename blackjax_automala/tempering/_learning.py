@@ -12,6 +12,7 @@ from ..adaptation import _metric
 from ..adaptation._estimators import bound_spectrum
 from ..adaptation._history import pulled
 from ..adaptation._metric import Geometry
+from ..adaptation._move import learned_map
 from ..adaptation._probes import Probes
 from ..adaptation._schedule import Clock
 from ..adaptation._warmup import for_chains
@@ -21,7 +22,7 @@ from ..mcmc._metric import low_rank
 from ..mcmc._position import FlatState, usable_gradient
 from ..mcmc._step import Phase, Record
 from ..transforms import _sequence
-from . import _evidence, _leads, _mixture, _modes, _moves, _swaps
+from . import _candidates, _evidence, _mixture, _modes, _moves, _swaps
 from ._ladder import (
     MAX_RUNGS,
     Ladder,
@@ -39,13 +40,21 @@ from ._modes import Modes
 from ._moves import RungTuning
 
 _BLOCK_LENGTH = 16
-_SINGLE_STEPS_UNTIL, _OPENING_END = 14, 62
+# The opening takes single leapfrog steps at first, and at most a quarter of warm-up.
+_SINGLE_STEPS_UNTIL, _OPENING_END, _OPENING_STEPS = 14, 62, 3
+_MAX_NUM_STEPS = 128  # of a trajectory whose step the search has halved
 _FIRST_BETAS = np.append(0, np.geomspace(1e-4, 1, 7))
-_GROWTH = 1.5
+# Windows grow by this factor. The last takes in a remainder below this share of the run.
+_GROWTH, _LEAST_REMAINDER = 1.5, 0.25
+_MOVES_REMEMBERED = 128  # scans before a window's end
 # As shares of the warm-up: the references settle, then the ladder, and then its states.
 _LAST_FIT, _LAST_SPACING = 0.7, 0.9
 # A map is sought once the opening is over, and again when the chains have seen more.
 _MAX_SEARCHES, _PROBES_PER_SEARCH = 3, 20_000
+_STEP_SIZE_UNDER_A_NEW_MAP = 0.5
+_DRAWS_FOR_WEIGHTS = 256
+# A mode is repeated once for this many draws, which puts it within their 2% quantiles.
+_DRAWS_PER_REPEAT = 25
 
 
 class Learner(NamedTuple):
@@ -53,7 +62,7 @@ class Learner(NamedTuple):
     moves: RungTuning  # for the rungs in use
     memory: Memory
     modes: Modes  # in the coordinates of the map
-    leads: np.ndarray  # visited states from which to climb to modes
+    candidates: np.ndarray  # visited states from which to climb to modes
     start: np.ndarray
     last_change: Any
     num_searches: Any
@@ -76,6 +85,10 @@ class LadderMove(LadderScan):
             "has_reference": self.draw_prior is not None,
         }
 
+    @property
+    def _is_hmc(self) -> bool:
+        return isinstance(self.kernel, AutoHMCKernel)
+
     def longest_block(self, size: int) -> int:
         return _BLOCK_LENGTH
 
@@ -90,20 +103,22 @@ class LadderMove(LadderScan):
         )
         ladder = Ladder(
             **_rungs(betas, len(_FIRST_BETAS) - 1, moves, start.dtype),
-            wide=_as_control(_mixture.widened(states.position, start), 1, start.dtype),
-            fitted=_as_control(
+            wide=_padded_mixture(
+                _mixture.widened(states.position, start), 1, start.dtype
+            ),
+            fitted=_padded_mixture(
                 _mixture.independent(start, np.ones(size), rank),
                 _modes.capacity(size),
                 start.dtype,
             ),
             log_mass_found=np.array([-np.inf], start.dtype),
         )
-        leads = np.unique(np.vstack([self.given, states.position]), axis=0).astype(
+        candidates = np.unique(np.vstack([self.given, states.position]), axis=0).astype(
             float
         )
         zero = np.int32(0)
         return Learner(
-            ladder, moves, NO_MEMORY, Modes.none(size), leads, start, zero, zero
+            ladder, moves, NO_MEMORY, Modes.none(size), candidates, start, zero, zero
         )
 
     def spread(self, starts: FlatState) -> Rungs:
@@ -119,8 +134,10 @@ class LadderMove(LadderScan):
     def phase(self, learner: Learner, clock: Clock) -> Phase:
         now = clock.block_start
         is_opening = now < min(_OPENING_END, clock.num_steps // 4)
-        steps = is_opening * (1 if now < _SINGLE_STEPS_UNTIL else 3)
-        return for_chains(Phase(np.int32(steps), max_num_steps=np.int32(128)), 1)
+        steps = is_opening * (1 if now < _SINGLE_STEPS_UNTIL else _OPENING_STEPS)
+        return for_chains(
+            Phase(np.int32(steps), max_num_steps=np.int32(_MAX_NUM_STEPS)), 1
+        )
 
     def learn(
         self, learner: Learner, rungs: Any, scan: Any, clock: Clock, probes: Probes
@@ -129,13 +146,18 @@ class LadderMove(LadderScan):
         end = _LAST_SPACING * total
         if last >= end:
             return learner, rungs
-        due = _GROWTH * last if _GROWTH * last * 1.25 < end else end
-        memory = remember(learner.memory, learner.tuning, scan, due - now < 128)
+        due = _GROWTH * last if _GROWTH * last * (1 + _LEAST_REMAINDER) < end else end
+        keeps_moves = due - now < _MOVES_REMEMBERED
+        memory = remember(learner.memory, learner.tuning, scan, keeps_moves)
         learner = learner._replace(memory=memory)
         if last < _LAST_FIT * total:
             rng, count = np.random.default_rng(now), learner.tuning.count[0]
-            leads = _leads.from_rungs(learner.modes, _change(learner), scan, count, rng)
-            learner = learner._replace(leads=np.vstack([learner.leads, leads]))
+            candidates = _candidates.from_rungs(
+                learner.modes, _change(learner), scan, count, rng
+            )
+            learner = learner._replace(
+                candidates=np.vstack([learner.candidates, candidates])
+            )
         if now < due:
             return learner, rungs
 
@@ -143,12 +165,8 @@ class LadderMove(LadderScan):
         is_opening = bool(self.phase(learner, clock).opening_steps[0])
         before = learner.tuning.reparameterization
         if last < _LAST_FIT * total:
-            learner = self._scout(learner, probes, now)
-            if (
-                isinstance(self.kernel, AutoHMCKernel)
-                and not is_opening
-                and now < total / 2
-            ):
+            learner = self._search_reference(learner, probes, now)
+            if self._is_hmc and not is_opening and now < total / 2:
                 learner = _learn_map(learner, probes)
             learner = self._learn_references(learner, legs[0], probes)
         is_remapped = learner.tuning.reparameterization is not before
@@ -157,14 +175,14 @@ class LadderMove(LadderScan):
         )
         return learner._replace(memory=NO_MEMORY, last_change=np.int32(now)), rungs
 
-    def _scout(self, learner: Learner, probes: Probes, now: int) -> Learner:
+    def _search_reference(self, learner: Learner, probes: Probes, now: int) -> Learner:
         rng = np.random.default_rng([now, *self.key_data])
         wide = jax.tree.map(lambda field: field[0], learner.tuning.wide)
         draw = self.draw_prior or wide.draw
-        leads = _leads.from_reference(
+        candidates = _candidates.from_reference(
             learner.modes, _change(learner), draw, probes, rng
         )
-        return learner._replace(leads=np.vstack([learner.leads, leads]))
+        return learner._replace(candidates=np.vstack([learner.candidates, candidates]))
 
     def _learn_references(self, learner: Learner, leg: Any, probes: Probes) -> Learner:
         ladder, dtype, change = learner.tuning, learner.start.dtype, _change(learner)
@@ -174,17 +192,16 @@ class LadderMove(LadderScan):
         def evaluate(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             x, log_jacobian, backward = _sequence.forward(change, u)
             values, gradients = probes(x)
-            return np.nan_to_num(
-                values + log_jacobian, nan=-np.inf, neginf=-np.inf
-            ), backward(usable_gradient(gradients))
+            values = np.nan_to_num(values + log_jacobian, nan=-np.inf, neginf=-np.inf)
+            return values, backward(usable_gradient(gradients))
 
-        leads = _sequence.pull(change, learner.leads, 0 * learner.leads)[0]
+        candidates = _sequence.inverse(change, learner.candidates)
         scale = learner.moves.geometry.scale[ladder.top[0]].astype(float)
         modes = _modes.add_modes(
             learner.modes,
             evaluate,
-            leads,
-            1 + 0 * scale if change else scale,
+            candidates,
+            np.ones(size) if change else scale,
             probes.finite_difference_step,
         )
         if self.draw_prior is None:
@@ -193,12 +210,10 @@ class LadderMove(LadderScan):
                 if len(modes.heights)
                 else given.positions[:0]
             )
-            # Every mode is to lie within the range that the quantiles see.
-            covered = np.vstack(
-                [given.positions, *[centres] * (1 + len(given.steps) // 25)]
-            )
+            num_repeats = 1 + len(given.steps) // _DRAWS_PER_REPEAT
+            covered = np.vstack([given.positions, *[centres] * num_repeats])
             ladder = ladder._replace(
-                wide=_as_control(_mixture.widened(covered, learner.start), 1, dtype)
+                wide=_padded_mixture(_mixture.widened(covered, learner.start), 1, dtype)
             )
         if self.fit_gaussian:
             log_evidence = _evidence.bridge(
@@ -207,15 +222,17 @@ class LadderMove(LadderScan):
             fitted = _modes.weigh(
                 modes,
                 _mixture.fit_normal(draws),
-                draws.at_most(256).positions,
+                draws.at_most(_DRAWS_FOR_WEIGHTS).positions,
                 log_evidence,
             )
             ladder = ladder._replace(
-                fitted=_as_control(fitted, _modes.capacity(size), dtype)
+                fitted=_padded_mixture(fitted, _modes.capacity(size), dtype)
             )
         found = np.array([logsumexp(np.append(modes.laws.log_weights, -np.inf))], dtype)
         ladder = ladder._replace(log_mass_found=found)
-        return learner._replace(tuning=ladder, modes=modes, leads=learner.leads[:0])
+        return learner._replace(
+            tuning=ladder, modes=modes, candidates=learner.candidates[:0]
+        )
 
     def _learn_rungs(
         self,
@@ -232,32 +249,30 @@ class LadderMove(LadderScan):
             for parts in zip(*spaced, strict=True)
         )
         old_top, top = int(ladder.top[0]), len(spaced[0][0]) - 1
-        models = np.where(betas > 0, nearest, old_top)
-        if (
-            ladder.reparameterization is not None
-        ):  # whose moves do not suit the first leg
-            models[:top] = np.minimum(models[:top], old_top - 1)
+        templates = np.where(betas > 0, nearest, old_top)
+        if ladder.reparameterization is not None:
+            # The target's tuning is for the map, which the first leg does not use.
+            templates[:top] = np.minimum(templates[:top], old_top - 1)
         retuned = {
             rung: _moves.retune(
                 jax.tree.map(lambda rows, rung=rung: rows[rung], learner.moves),
                 Moves(*(rows[:, rung] for rows in learner.memory.moves)),
                 rungs.states.position[:, rung],
                 is_opening,
-                isinstance(self.kernel, AutoHMCKernel),
+                self._is_hmc,
                 dtype,
             )
-            for rung in set(models)
+            for rung in set(templates)
         }
-        each = [retuned[rung] for rung in models]
+        each = [retuned[rung] for rung in templates]
         if is_remapped:
             geometry = Geometry(*(field[0, 0] for field in ladder.fitted[1:4]))
-            each[top:] = [RungTuning(geometry, np.array(0.5), np.ones(()))] * len(
+            step_size = np.array(_STEP_SIZE_UNDER_A_NEW_MAP)
+            each[top:] = [RungTuning(geometry, step_size, np.ones(()))] * len(
                 each[top:]
             )
-        moves, sources = (
-            _stacked(each),
-            np.pad(nearest, (0, MAX_RUNGS - len(nearest)), "edge"),
-        )
+        moves = _stacked(each)
+        sources = np.pad(nearest, (0, MAX_RUNGS - len(nearest)), "edge")
         rungs = rungs._replace(
             states=jax.tree.map(lambda rows: rows[:, sources], rungs.states),
             replicas=first_replicas(len(rungs.parity)),
@@ -275,7 +290,7 @@ class LadderMove(LadderScan):
             "step_size": moves.step_size[0, top],
             "inverse_mass_matrix": low_rank(*geometry),
         }
-        if isinstance(self.kernel, AutoHMCKernel):
+        if self._is_hmc:
             parameters["num_integration_steps"] = moves.num_integration_steps[0, top]
             parameters["frequency"] = moves.frequency[0, top]
         if learner.tuning.reparameterization is not None:
@@ -322,17 +337,14 @@ def _learn_map(learner: Learner, probes: Probes) -> Learner:
     packed = _sequence.pack(change, size, _sequence.usual_capacity(size))
     array = packed.astype(learner.start.dtype)[None] if change else None
     ladder = learner.tuning._replace(reparameterization=array)
-    leads = np.vstack([learner.leads, draws.positions[-1:]])
-    return learner._replace(tuning=ladder, modes=Modes.none(size), leads=leads)
+    candidates = np.vstack([learner.candidates, draws.positions[-1:]])
+    return learner._replace(
+        tuning=ladder, modes=Modes.none(size), candidates=candidates
+    )
 
 
 def _change(learner: Learner) -> _sequence.Change:
-    array = learner.tuning.reparameterization
-    return (
-        ()
-        if array is None
-        else _sequence.unpack(array[0].astype(float), len(learner.start))
-    )
+    return learned_map(learner.tuning._asdict(), len(learner.start))
 
 
 def _stacked(moves: list[RungTuning]) -> RungTuning:
@@ -357,7 +369,7 @@ def _rungs(
     }
 
 
-def _as_control(mixture: Mixture, room: int, dtype: np.dtype) -> Mixture:
+def _padded_mixture(mixture: Mixture, room: int, dtype: np.dtype) -> Mixture:
     """Fill the room with components of no weight, so that a new mode compiles nothing."""
     count = len(mixture.mean)
     mixture = mixture._replace(

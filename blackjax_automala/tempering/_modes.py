@@ -16,6 +16,15 @@ _DRAWS_PER_MODE = 32
 _SAME_HEIGHT = 0.5  # log densities that differ by less are taken to agree
 # No mode has less than this share of an even weight, so that none is ever lost.
 _LEAST_SHARE = 0.05
+_NUM_EM_STEPS = 20
+# The fitted reference has about this many numbers, in this many components.
+_REFERENCE_VALUES, _NUM_COMPONENTS = 2**13, (12, 48)
+# Gradient ascent: its first step in deviations, and how its rate may grow and must shrink.
+_FIRST_STEP, _MAX_RATE_GROWTH, _RATE_CUT = 0.1, 8, 4
+# The gains in log density below which gradient ascent and Newton's method have converged.
+_LEAST_ASCENT_GAIN, _LEAST_NEWTON_GAIN = 1e-4, 0.01
+_LINE_SEARCH = 1, 0.3, 0.05
+_LEAST_EIGENVALUE = 1e-6  # of a Hessian with a unit diagonal; below it lies a ridge
 
 
 class Modes(NamedTuple):
@@ -42,7 +51,7 @@ class Modes(NamedTuple):
 
 def capacity(size: int) -> int:
     """Components of the fitted reference, which is evaluated with every gradient."""
-    return int(np.clip(2**13 // (size * rank_for(size)), 12, 48))
+    return int(np.clip(_REFERENCE_VALUES // (size * rank_for(size)), *_NUM_COMPONENTS))
 
 
 def add_modes(
@@ -50,7 +59,7 @@ def add_modes(
     evaluate: Evaluate,
     starts: np.ndarray,
     scale: np.ndarray,
-    nudge: float,
+    finite_difference_step: float,
 ) -> Modes:
     """`scale` is the target's, roughly. When room runs out, the lightest modes give way."""
     x, values, gradients = _ascend(modes, evaluate, starts.copy(), scale)
@@ -58,13 +67,23 @@ def add_modes(
     for index in np.argsort(-values)[: np.isfinite(values).sum()]:
         if not modes.explains(x[index, None], values[index, None])[0]:
             at = x[index], values[index], gradients[index]
-            modes = _with(modes, _laplace(evaluate, *at, scale, nudge), evaluate, rng)
-    return _with(
-        modes, _buried(modes, evaluate, starts, scale, nudge, rng), evaluate, rng
+            modes = _add_if_new(
+                modes,
+                _laplace(evaluate, *at, scale, finite_difference_step),
+                evaluate,
+                rng,
+            )
+    return _add_if_new(
+        modes,
+        _mode_under_a_spike(
+            modes, evaluate, starts, scale, finite_difference_step, rng
+        ),
+        evaluate,
+        rng,
     )
 
 
-def _with(
+def _add_if_new(
     modes: Modes, found: Modes | None, evaluate: Evaluate, rng: np.random.Generator
 ) -> Modes:
     """Add a mode if it is new, and estimate its mass by importance sampling."""
@@ -83,22 +102,24 @@ def _with(
     return Modes(modes.laws.where(kept), modes.heights[kept])
 
 
-def _buried(
+def _mode_under_a_spike(
     modes: Modes,
     evaluate: Evaluate,
     x: np.ndarray,
     scale: np.ndarray,
-    nudge: float,
+    finite_difference_step: float,
     rng: np.random.Generator,
 ) -> Modes | None:
-    """No climb ends on a slab whose top a spike covers, but its flank shows its shape."""
+    """Find a wide mode whose top a narrow one covers, from the Hessian on its flank."""
     if not len(modes.heights) or not len(x):
         return None
     values, gradients = evaluate(x)
     surprises = values - logsumexp(modes.peaks(x), axis=1)
     if not surprises[best := np.argmax(surprises)] > 1:
         return None
-    found = _quadratic(evaluate, x[best], values[best], gradients[best], nudge * scale)
+    found = _quadratic(
+        evaluate, x[best], values[best], gradients[best], finite_difference_step * scale
+    )
     if found is None:
         return None
     draws = found.laws.draw(rng, _DRAWS_PER_MODE)
@@ -115,11 +136,9 @@ def weigh(
     """
     mixture, masses = Mixture.join(overall, modes.laws), modes.laws.log_weights
     terms, count = mixture.components(draws)[0], len(mixture.mean)
-    likelihoods, weights = (
-        np.exp(terms - terms.max(axis=1, keepdims=True)),
-        np.ones(count),
-    )
-    for _ in range(20):
+    likelihoods = np.exp(terms - terms.max(axis=1, keepdims=True))
+    weights = np.ones(count)
+    for _ in range(_NUM_EM_STEPS):
         weights = weights * np.mean(
             likelihoods / (likelihoods @ weights)[:, None], axis=0
         )
@@ -137,7 +156,7 @@ def _ascend(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Gradient ascent with the steps of Barzilai and Borwein, until a mode is known."""
     values, gradients = evaluate(x)
-    rates = 0.1 / np.maximum(np.linalg.norm(gradients * scale, axis=1), 1)
+    rates = _FIRST_STEP / np.maximum(np.linalg.norm(gradients * scale, axis=1), 1)
     active = np.flatnonzero(np.isfinite(values))
     for _ in range(_MAX_ASCENT_STEPS):
         active = active[~modes.explains(x[active], values[active])]
@@ -146,20 +165,20 @@ def _ascend(
         step = rates[active, None] * gradients[active] * scale**2
         new_values, new_gradients = evaluate(x[active] + step)
         gains = new_values - values[active]
-        bend = np.vecdot(step, gradients[active] - new_gradients)
+        curvature = np.vecdot(step, gradients[active] - new_gradients)
         suggested = np.where(
-            bend > 0, np.vecdot(step / scale, step / scale) / bend, np.inf
+            curvature > 0, np.vecdot(step / scale, step / scale) / curvature, np.inf
         )
         rates[active] = np.where(
-            gains > 0, np.fmin(suggested, 8 * rates[active]), rates[active] / 4
+            gains > 0,
+            np.fmin(suggested, _MAX_RATE_GROWTH * rates[active]),
+            rates[active] / _RATE_CUT,
         )
         moved = active[gains > 0]
         x[moved] += step[gains > 0]
-        values[moved], gradients[moved] = (
-            new_values[gains > 0],
-            new_gradients[gains > 0],
-        )
-        active = active[~(np.abs(gains) < 1e-4)]
+        values[moved] = new_values[gains > 0]
+        gradients[moved] = new_gradients[gains > 0]
+        active = active[~(np.abs(gains) < _LEAST_ASCENT_GAIN)]
     return x, values, gradients
 
 
@@ -169,15 +188,15 @@ def _laplace(
     value: float,
     gradient: np.ndarray,
     scale: np.ndarray,
-    nudge: float,
+    finite_difference_step: float,
 ) -> Modes | None:
     """Finish with Newton's steps. A ridge, a saddle or a funnel's neck is no mode."""
     for _ in range(_MAX_NEWTON_STEPS):
-        found = _quadratic(evaluate, x, value, gradient, nudge * scale)
-        if found is None or found.heights[0] - value < 0.01:
+        found = _quadratic(evaluate, x, value, gradient, finite_difference_step * scale)
+        if found is None or found.heights[0] - value < _LEAST_NEWTON_GAIN:
             return found
         scale, step = found.laws.scale[0], found.laws.mean[0] - x
-        tried = x + np.outer([1, 0.3, 0.05], step)
+        tried = x + np.outer(_LINE_SEARCH, step)
         new_values, new_gradients = evaluate(tried)
         if not new_values[best := np.argmax(new_values)] > value:
             return None
@@ -226,4 +245,8 @@ def _curvature(
         return independent(x, scale, rank)
     precision = changes / (np.diag(signs) * steps)[:, None] * scale * scale[:, None]
     values, basis = np.linalg.eigh((precision + precision.T) / 2)
-    return Mixture.single(x, scale, basis, 1 / values) if values[0] > 1e-6 else None
+    return (
+        Mixture.single(x, scale, basis, 1 / values)
+        if values[0] > _LEAST_EIGENVALUE
+        else None
+    )

@@ -14,7 +14,7 @@ from ..adaptation._metric import Geometry
 from ..adaptation._step_size import step_size_error
 from ..adaptation._warmup import informs_step_size
 from ..mcmc._kernel import Tuning
-from ..mcmc._metric import Factor
+from ..mcmc._metric import Factor, with_eigenpairs
 from ..mcmc._step import Record
 from ._ladder import Moves
 
@@ -69,10 +69,8 @@ def retune(
 
 def to_tuning(moves: RungTuning, dtype: np.dtype) -> Tuning:
     scale, basis, values = (field.astype(dtype) for field in moves.geometry)
-    zeros, stretch = np.zeros(len(scale), dtype), values**0.5 - 1
-    factor = Factor(scale, zeros == 0, zeros + 1, basis=basis, stretch=stretch)
-    if basis.shape[1] == basis.shape[2]:
-        factor = Factor(*factor[:3], dense=(basis * stretch[:, None]) @ basis.mT)
+    zeros = np.zeros(len(scale), dtype)
+    factor = with_eigenpairs(Factor(scale, zeros == 0, zeros + 1), basis, values)
     num_steps = np.clip(
         _length.NORMAL_DURATION / moves.step_size, 1, _MAX_STEPS
     ).astype(dtype)

@@ -10,8 +10,8 @@ from ._ladder import Scan
 from ._modes import Modes
 from ._reference import Draw
 
-_NUM_LEADS, _NUM_RANDOM_LEADS = 12, 6
-_MAX_SCOUTS, _MAX_SCOUTED_VALUES = 3000, 2**16
+_NUM_SURPRISING, _NUM_RANDOM = 12, 6
+_MAX_REFERENCE_DRAWS, _MAX_REFERENCE_VALUES = 3000, 2**16
 
 
 def from_rungs(
@@ -21,7 +21,7 @@ def from_rungs(
     x = scan.positions[:, :, :num_rungs].reshape(-1, scan.positions.shape[-1])
     x = x.astype(float)
     values = Record(*scan.moves).statistics.logdensity[:, :, :num_rungs].ravel()
-    others = rng.choice(x, _NUM_RANDOM_LEADS)
+    others = rng.choice(x, _NUM_RANDOM)
     return np.vstack([_most_surprising(modes, change, x, values), others])
 
 
@@ -29,7 +29,9 @@ def from_reference(
     modes: Modes, change: Change, draw: Draw, probes: Probes, rng: np.random.Generator
 ) -> np.ndarray:
     """A narrow mode has a small basin, and a draw costs far less than a scan."""
-    count = min(_MAX_SCOUTS, _MAX_SCOUTED_VALUES // modes.laws.mean.shape[1] + 1)
+    count = min(
+        _MAX_REFERENCE_DRAWS, _MAX_REFERENCE_VALUES // modes.laws.mean.shape[1] + 1
+    )
     x = draw(rng, count).astype(float)
     return _most_surprising(modes, change, x, probes(x)[0])
 
@@ -44,4 +46,4 @@ def _most_surprising(
         surprise += log_jacobian - logsumexp(modes.peaks(u), axis=1)
     # A state that stays for several scans needs to climb only once.
     ranked = np.unique(np.nan_to_num(surprise, nan=-np.inf), return_index=True)[1]
-    return x[ranked[-_NUM_LEADS:]]
+    return x[ranked[-_NUM_SURPRISING:]]
