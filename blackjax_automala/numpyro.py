@@ -228,7 +228,7 @@ def _to_state(
     i: Array, model: Any, chain: Chain, statistics: tuple, rng_key: Array
 ) -> AutoHMCState:
     z, logdensity, gradient = model.to_state(chain.state)
-    adapt_state = AdaptState(chain.warmup.learner.tuning.step_size[0])
+    adapt_state = AdaptState(chain.progress.learner.tuning.step_size[0])
     z_grad = jax.tree.map(jnp.negative, gradient)
     return AutoHMCState(
         i, z, z_grad, -logdensity, *statistics, adapt_state, rng_key, chain

@@ -1,6 +1,7 @@
 """The warm-up of one chain as pure JAX, behind BlackJAX's `AdaptationAlgorithm`."""
 
 from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -31,10 +32,19 @@ from ..mcmc._position import (
 )
 from ..mcmc._step import Phase, Record
 from ..tracing._computation import Density, cached_jit, flatten, trace_density
+from ..transforms._packing import pack, usual_capacity
 from . import _warmup
-from ._move import Move
-from ._probes import Variables
-from ._schedule import Schedule, build_schedule, count_steps, read_clock, round_lengths
+from ._host import Packed, update_on_host
+from ._move import Learner, Move
+from ._probes import Evaluate, Probes, Variables
+from ._schedule import (
+    Clock,
+    Schedule,
+    build_schedule,
+    count_steps,
+    read_clock,
+    round_lengths,
+)
 from ._warmup import Warmup, WarmupInfo, of_chain
 
 _NUM_TICKS = 100
@@ -52,7 +62,11 @@ class Chain(NamedTuple):
 
     state: FlatState
     record: Record
-    warmup: Warmup
+    warmup: Warmup | Packed  # packed if the move learns on the host
+
+    @property
+    def progress(self) -> Warmup:
+        return self.warmup.tree[0] if isinstance(self.warmup, Packed) else self.warmup
 
 
 def build_adaptation(
@@ -76,17 +90,21 @@ def build_adaptation(
         *,
         num_rounds: int | None = None,
     ) -> tuple[AdaptationResults, WarmupInfo]:
+        is_open = num_steps is None and num_rounds is None
         num_steps = count_steps(num_steps, num_rounds, move.default_num_steps)
         schedule = build_schedule(num_steps, move.max_opening_rounds)
         density, data = trace_density(logdensity_fn, position)
         state, given = cached_jit(_evaluate, density)(data, as_floating(position))
         check_finite(given)
+        # A history has a row for every step, so it cannot end early.
+        num_data = sum(np.size(leaf) for leaf in jax.tree.leaves(data))
+        traced = move.in_trace(num_data, is_open and adaptation_info_fn is None)
         # `blackjax.progress_bar` replaces `jax.lax.scan`, and needs a trace of its own.
-        options: tuple = move, jax.lax.scan, None, None
+        options: tuple = traced, jax.lax.scan, None, None
         if adaptation_info_fn is not None:
             # It may read data of its own, so it too is traced anew.
             fresh = lambda *given: adaptation_info_fn(*given)  # noqa: E731
-            options = move, jax.lax.scan, fresh, num_steps
+            options = traced, jax.lax.scan, fresh, num_steps
         program = cached_jit(_run, density, *options)
         results, info, lacking = program(
             data, schedule, rng_key, state, step_size, metric
@@ -102,7 +120,10 @@ def start_chain(move: Move, state: FlatState, step_size: Any, metric: Any) -> Ch
     if warmup.learner.tuning.reparameterization is not None:
         state = state._replace(original=state)
     length = move.longest_block(state.position.size)
-    return Chain(state, _step.empty_record(state, length), warmup)
+    record = _step.empty_record(state, length)
+    if move.learns_in_numpy:
+        return Chain(state, record, Packed.of((warmup, _with_axis(state))))
+    return Chain(state, record, warmup)
 
 
 def advance(
@@ -113,17 +134,18 @@ def advance(
     rng_key: Array,
     chain: Chain,
     first: Array,
-    stop: Array,
+    stop: Array | None,
     is_over: Array | None = None,
 ) -> tuple[Chain, AutoMALAInfo]:
-    """Take the steps from `first` to `stop`, all in one block. Learn if that ends.
+    """Take the steps from `first` to `stop` or the block's end. Learn if the block ends.
 
     Once the warm-up `is_over`, the steps are the exact kernel's and nothing is learned.
     """
     size, dtype = chain.state.position.size, chain.state.position.dtype
     clock = read_clock(schedule, first, move.longest_block(size))
-    learner = chain.warmup.learner
+    learner = chain.progress.learner
     mapped, tuning = _step.unpack(model, of_chain(learner.tuning, 0))
+    is_whole, stop = stop is None, clock.block_end if stop is None else stop
     phase, is_due = of_chain(move.phase(learner, clock), 0), stop == clock.block_end
     if is_over is not None:
         phase, is_due = select(is_over, Phase(), phase), is_due & ~is_over
@@ -139,16 +161,60 @@ def advance(
 
     def learn(chain: Chain) -> Chain:
         states, record = _with_axis(chain[:2])
-        learner, states, num_probes = move.learn_in_trace(
-            chain.warmup.learner, states, record, clock, model, variables
-        )
-        warmup = _warmup.finish_block(chain.warmup, record, clock, learner, num_probes)
+        warmup = chain.warmup
+        if isinstance(warmup, Packed):
+            on_host = partial(_learn_on_host, move, variables)
+            given, like = (states, record, clock), chain.state.position
+            warmup = update_on_host(on_host, model, like, warmup, given)
+            states = warmup.tree[1]
+        else:
+            learner, states = move.learn(warmup.learner, states, record, clock, None)  # type: ignore[arg-type]
+            warmup = _warmup.finish_block(warmup, record, clock, learner, 0)
         return varying_like(Chain(of_chain(states, 0), chain.record, warmup), chain)
 
     carry = varying_like((*chain[:2], _blank_info(chain.state)), chain)
     state, record, info = jax.lax.fori_loop(first, stop, take_step, carry)
     chain = Chain(state, record, chain.warmup)
+    if is_whole:
+        return learn(chain), info
     return jax.lax.cond(is_due, learn, lambda same: same, chain), info
+
+
+def _learn_on_host(
+    move: Move,
+    variables: Variables,
+    evaluate: Evaluate,
+    kept: tuple[Warmup, FlatState],
+    given: tuple[FlatState, Record, Clock],
+) -> tuple[Warmup, FlatState]:
+    """A trace always holds a map's array. To the learners, a blank one is None."""
+    (warmup, _), (states, record, clock) = kept, given
+    learner, size = warmup.learner, len(variables.labels)
+    # Under `vmap`, a chain that has ended is still called while others go on.
+    if move.is_finished(learner) or warmup.step != clock.block_start:
+        return kept
+    record = Record(
+        *(rows[:, : clock.block_end - clock.block_start] for rows in record)
+    )
+    array = learner.tuning.reparameterization
+    if array is not None and np.array_equal(array, _blank_map(size, array.dtype)):
+        learner, states = _with_map(learner, None), states.as_given
+    precision = np.finfo(min(states.position.dtype, states.logdensity.dtype)).eps
+    probes = Probes(evaluate, variables, float(precision), usual_capacity(size))
+    learner, states = move.learn(learner, states, record, clock, probes)
+    if array is not None and learner.tuning.reparameterization is None:
+        learner = _with_map(learner, _blank_map(size, array.dtype))
+        states = states._replace(original=states)
+    return _warmup.finish_block(warmup, record, clock, learner, probes.spent), states
+
+
+@lru_cache(maxsize=4)
+def _blank_map(size: int, dtype: np.dtype) -> np.ndarray:
+    return pack((), size, usual_capacity(size))[None].astype(dtype)
+
+
+def _with_map(learner: Learner, array: np.ndarray | None) -> Learner:
+    return learner._replace(tuning=learner.tuning._replace(reparameterization=array))
 
 
 def _run(
@@ -169,14 +235,14 @@ def _run(
     chain = varying_like(start_chain(move, state, step_size, metric), rng_key, data)
 
     def parameters(chain: Chain) -> dict[str, Any]:
-        return of_chain(move.parameters(chain.warmup.learner), 0)
+        return of_chain(move.parameters(chain.progress.learner), 0)
 
     def run_block(carry: tuple[Array, Chain]) -> tuple[Array, Chain]:
         step, chain = carry
+        chain, _ = advance(move, model, variables, schedule, rng_key, chain, step, None)
         stop = read_clock(schedule, step, longest).block_end
-        return stop, advance(
-            move, model, variables, schedule, rng_key, chain, step, stop
-        )[0]
+        is_finished = move.is_finished(chain.progress.learner)
+        return jnp.where(is_finished, schedule.round_ends[-1], stop), chain
 
     def tick(carry: tuple[Array, Chain], index: Array) -> tuple[tuple, None]:
         whole, part = jnp.divmod(schedule.round_ends[-1], _NUM_TICKS)
@@ -196,14 +262,18 @@ def _run(
     if history_length is None:
         # A fixed number of ticks lets a progress bar follow a warm-up of any length.
         ticks = jnp.arange(_NUM_TICKS, dtype=jnp.int32) + 1
-        (_, chain), history = scan(tick, (jnp.int32(0), chain), ticks)
+        first = (
+            varying_like(jnp.int32(0), chain) if move.learns_in_numpy else jnp.int32(0)
+        )
+        (_, chain), history = scan(tick, (first, chain), ticks)
     else:
         chain, history = scan(
             observe, chain, jnp.arange(history_length, dtype=jnp.int32)
         )
     results = model.to_state(chain.state), parameters(chain)
-    info = of_chain(_warmup.summarise(chain.warmup), 0)._replace(history=history)
-    lacking = model.unflatten(jnp.where(chain.warmup.lacks_gradient, jnp.inf, 0))
+    info = of_chain(_warmup.summarise(chain.progress), 0)
+    info = _repeat_last_round(info)._replace(history=history)
+    lacking = model.unflatten(jnp.where(chain.progress.lacks_gradient, jnp.inf, 0))
     return results, info, lacking
 
 
@@ -225,6 +295,17 @@ def _blank_info(state: FlatState) -> AutoMALAInfo:
 
 def _with_axis(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[None], tree)
+
+
+def _repeat_last_round(info: WarmupInfo) -> WarmupInfo:
+    """The last entry so tells how warm-up ended, even if it ended early."""
+    last = jnp.count_nonzero(info.num_steps) - 1
+    rounds = jnp.minimum(jnp.arange(len(info.num_steps)), last)
+    return info._replace(
+        step_size=info.step_size[rounds],
+        acceptance_rate=info.acceptance_rate[rounds],
+        reversibility_rate=info.reversibility_rate[rounds],
+    )
 
 
 def _first_rounds(info: WarmupInfo, num_steps: int) -> WarmupInfo:

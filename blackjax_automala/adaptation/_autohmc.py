@@ -1,7 +1,7 @@
 """autoHMC's warm-up, in which the chains learn together, on the host and in NumPy."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import wraps
 from typing import TYPE_CHECKING, Any
 
@@ -9,30 +9,34 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._arrays import LogDensityFn, is_concrete, namespace, varying_like
+from .._arrays import LogDensityFn, is_concrete, namespace
 from ..mcmc._autohmc import AutoHMCKernel
 from ..mcmc._criteria import REFINEMENT_LIMITS
 from ..mcmc._kernel import Tuning
 from ..mcmc._metric import Factor, factorise, fit_to_position, is_blackjax, low_rank
-from ..mcmc._position import FlatModel, FlatState
+from ..mcmc._position import FlatState
 from ..mcmc._step import Phase, Record
 from ..transforms import _sequence
 from . import _history, _learning, _length, _metric, _restarts
 from ._algorithm import build_adaptation
 from ._earlier import EarlierTuning, adopt, is_time_to_adopt, settled_only_if_together
 from ._estimators import assemble
-from ._host import call_host_with_model
 from ._learned import NEVER, Learner, Shared, with_rotation
 from ._learning import Options
+from ._log_cost import MARGIN
 from ._move import Move
-from ._probes import Evaluate, Probes, Variables
+from ._probes import Probes
 from ._schedule import Clock
 from ._warmup import for_chains
 
 if TYPE_CHECKING:
     from blackjax.base import AdaptationAlgorithm
 
-_BLOCK_LENGTH = 16
+_BLOCK_LENGTH, _TRACED_BLOCK_LENGTH = 16, 32
+# A search for a map takes as long as many thousand draws of one chain on a cheap model, so
+# there it must be able to halve the steps. With this many data, the bar is half as high.
+_GAIN_ON_A_CHEAP_MODEL, _DATA_FOR_A_SEARCH = 0.7, 10_000
+_ENOUGH_IF_TRACED = 40  # effective draws that settle the tuning, if no map is sought
 _SINGLE_STEPS_UNTIL, _OPENING_STEPS = 14, 4
 _MAX_SIZE_ALWAYS_LOW_RANK = 5000
 
@@ -42,8 +46,12 @@ class AutoHMCMove(Move):
     kernel: AutoHMCKernel
     reparameterize: bool = True
     may_end_early: bool = False
+    # One chain in the user's own program, where each call of the host costs much.
+    is_traced: bool = False
+    num_data: int = 0  # that a traced density reads, as a measure of its cost
     earlier: EarlierTuning | None = field(default=None, compare=False)
 
+    learns_in_numpy = True
     default_num_steps = 1000
 
     @property
@@ -53,8 +61,13 @@ class AutoHMCMove(Move):
             "default_warmup": self.may_end_early,
         }
 
+    def in_trace(self, num_data: int, is_length_open: bool) -> "AutoHMCMove":
+        return replace(
+            self, may_end_early=is_length_open, is_traced=True, num_data=num_data
+        )
+
     def longest_block(self, size: int) -> int:
-        return _BLOCK_LENGTH
+        return _TRACED_BLOCK_LENGTH if self.is_traced else _BLOCK_LENGTH
 
     def start(self, states: FlatState, step_size: Any, metric: Any) -> Learner:
         xp, (num_chains, size) = namespace(states), states.position.shape
@@ -102,6 +115,12 @@ class AutoHMCMove(Move):
         probes: Probes,
     ) -> tuple[Learner, FlatState]:
         options = Options(self.reparameterize, self.may_end_early)
+        if self.is_traced:
+            share = 1 / (1 + self.num_data / _DATA_FOR_A_SEARCH)
+            options = options._replace(
+                least_gain=MARGIN + share * (_GAIN_ON_A_CHEAP_MODEL - MARGIN),
+                enough_if_normal=_ENOUGH_IF_TRACED,
+            )
         learned, states = _learning.learn(
             learner, states, record, clock, probes, options
         )
@@ -111,54 +130,8 @@ class AutoHMCMove(Move):
             return adopt(self.earlier, learned, states, clock, self.reparameterize)
         return settled_only_if_together(learner, learned), states
 
-    def learn_in_trace(
-        self,
-        learner: Learner,
-        states: FlatState,
-        record: Record,
-        clock: Clock,
-        model: FlatModel,
-        variables: Variables,
-    ) -> tuple[Learner, FlatState, Any]:
-        size, narrowest = (
-            len(variables.labels),
-            min(states.position.dtype, states.logdensity.dtype),
-        )
-        precision, capacity = (
-            float(np.finfo(narrowest).eps),
-            _sequence.usual_capacity(size),
-        )
-
-        def on_host(
-            evaluate: Evaluate,
-            learner: Learner,
-            states: FlatState,
-            record: Record,
-            clock: Clock,
-        ) -> tuple[Learner, FlatState, int]:
-            count = clock.block_end - clock.block_start
-            record = Record(*(rows[:, :count] for rows in record))
-            array = learner.tuning.reparameterization
-            if array is not None and not _sequence.unpack(array[0], size):
-                learner, states = _with_map(learner, None), states.as_given
-            probes = Probes(evaluate, variables, precision, capacity)
-            learner, states = self.learn(learner, states, record, clock, probes)
-            if array is not None and learner.tuning.reparameterization is None:
-                learner = _with_map(learner, _sequence.pack((), size, capacity)[None])
-                states = states._replace(original=states)
-            return learner, states, probes.spent
-
-        given, results = (
-            (learner, states, record, clock),
-            (learner, states, clock.round),
-        )
-        found = call_host_with_model(
-            on_host, model, states.position[0], results, *given
-        )
-        return varying_like(found, given)
-
-    def is_finished(self, learner: Learner) -> bool:
-        return bool(learner.shared.is_finished)
+    def is_finished(self, learner: Learner) -> Any:
+        return learner.shared.is_finished
 
     def cheapest(self, learner: Learner) -> Learner:
         ones = np.ones_like(learner.tuning.num_integration_steps)
@@ -200,10 +173,6 @@ def _simplified(metric: Any) -> Any:
     return metric.sigma**2 if is_large and np.all(metric.lam == 1) else metric
 
 
-def _with_map(learner: Learner, array: np.ndarray | None) -> Learner:
-    return learner._replace(tuning=learner.tuning._replace(reparameterization=array))
-
-
 def autohmc_adaptation(
     logdensity_fn: LogDensityFn,
     *,
@@ -238,8 +207,9 @@ def autohmc_adaptation(
     Returns
     -------
     AdaptationAlgorithm
-        ``run(rng_key, position, num_steps=1000, *, num_rounds=None)`` returns
-        ``(state, parameters)`` and a `WarmupInfo`.
+        ``run(rng_key, position, num_steps=None, *, num_rounds=None)`` returns
+        ``(state, parameters)`` and a `WarmupInfo`. By default it ends once the tuning
+        has settled, within 1000 steps. With `adaptation_info_fn` it takes all 1000.
 
     Examples
     --------

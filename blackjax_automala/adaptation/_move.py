@@ -40,6 +40,8 @@ class Move(ABC):
     # Whether it can run on a position that is lengthened by `running/_padding.py`.
     accepts_padding: ClassVar[bool] = True
     crosses_modes: ClassVar[bool] = False
+    # If not, `learn` takes JAX arrays and no probes, and so needs no host under a trace.
+    learns_in_numpy: ClassVar[bool] = False
 
     # In the compiled program
 
@@ -134,14 +136,9 @@ class Move(ABC):
     ) -> tuple[Learner, Any]:
         """Learn from one block, and give the states from which the next starts."""
 
-    def learn_in_trace(
-        self, learner: Learner, states: Any, record: Any, clock: Clock, *model: Any
-    ) -> tuple[Learner, Any, Any]:
-        """`learn` for JAX arrays, given a `FlatModel` and its `Variables`.
-
-        It also counts its probes. `record` may have more rows than the block.
-        """
-        return *self.learn(learner, states, record, clock, None), 0  # type: ignore[arg-type]
+    def in_trace(self, num_data: int, is_length_open: bool) -> Self:
+        """The move for one chain in the user's program, on a density of so many data."""
+        return self
 
     def is_finished(self, learner: Learner) -> Any:
         """Tell whether more warm-up would gain little."""

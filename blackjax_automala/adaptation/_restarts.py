@@ -28,6 +28,8 @@ _CLIMB_LENGTH = 200  # in gradients
 
 def are_apart(draws: Draws) -> bool:
     """Compare centres, and log densities too, which tell a spike from its surroundings."""
+    if draws.chains[0] == draws.chains[-1]:
+        return False
     parts = by_chain(
         np.column_stack([draws.positions, draws.logdensities]), draws.chains
     )
@@ -89,7 +91,7 @@ def leave_plateaus(draws: Draws, probes: Probes) -> dict[int, np.ndarray]:
     """
     starts: dict[int, tuple[float, np.ndarray]] = {}
     chains = np.unique(draws.chains)
-    for chain in chains:
+    for chain in chains if len(chains) > 1 else ():
         own = draws.where(draws.chains == chain)
         if len(own.steps) < _LEAST_DRAWS or not (flat := _flat_directions(own)).size:
             continue

@@ -19,6 +19,9 @@ from ._schedule import MAX_ROUNDS, Clock
 class WarmupInfo(NamedTuple):
     """Summary of a warm-up, with one entry a round.
 
+    If `autohmc_adaptation` ends early, the rounds that it left out have no steps, and
+    repeat the last step size and rates.
+
     Attributes
     ----------
     num_steps

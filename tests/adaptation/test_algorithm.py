@@ -86,6 +86,29 @@ def test_history_on_request_changes_nothing(adaptation):
     )
 
 
+def test_autohmc_ends_when_settled_unless_its_length_is_given():
+    warmup = autohmc_adaptation(standard_normal)
+    (_, parameters), info = warmup.run(KEY, jnp.ones(3))
+    assert info.num_steps.sum() < 250 and info.num_steps[-1] == 0
+    assert (
+        info.step_size[-1] == parameters["step_size"] and info.acceptance_rate[-1] > 0.5
+    )
+    assert warmup.run(KEY, jnp.ones(3), 1000)[1].num_steps.sum() == 1000
+
+
+def test_chains_under_vmap_end_each_at_its_own_step():
+    def run(bend):
+        def logdensity(x):
+            return standard_normal([x[0], x[1] / jnp.exp(bend * x[0])]) - bend * x[0]
+
+        (state, _), info = autohmc_adaptation(logdensity).run(KEY, jnp.ones(2))
+        return state.position, info.num_steps.sum()
+
+    positions, lengths = jax.jit(jax.vmap(run))(jnp.array([0.0, 3.0]))
+    assert lengths[0] < lengths[1]
+    np.testing.assert_allclose(positions[0], run(0.0)[0], 1e-4)
+
+
 def test_blackjax_filter_works_on_the_history():
     keep = get_filter_adapt_info_fn(adapt_state_keys={"step_size"})
     warmup = automala_adaptation(standard_normal, adaptation_info_fn=keep)
