@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import PyTree
 from .._finding import Finding, Kind
 from ..mcmc._position import gradient_warning
-from ..transforms._sequence import Change, pull
+from ..transforms._sequence import Change, inverse, pull
 from ._names import Naming, as_elements, listed, named_leaves
 
 _MAX_VALUES, _MAX_ROWS, _LENGTHS = 2**18, 2**14, (16, 2000)
@@ -20,7 +20,8 @@ _LEAST_RESOLUTION = 2.0
 _FAR, _LEAST_PULL, _LEAST_FAR_DRAWS = 6.0, 3.0, 20
 # Far draws that lie in a mode of their own are pulled both ways, and hard.
 _SPREAD_IN_A_MODE = 4.0
-_LEAST_ROWS_FOR_TAILS = 256
+# So many draws are screened first. Tails that count as heavy make 4% of them far, or more.
+_LEAST_ROWS_FOR_TAILS, _FAR_SHARE = 256, 0.01
 
 
 class RecentDraws(NamedTuple):
@@ -127,6 +128,13 @@ def _heavy_tails(
 ) -> Iterator[Finding]:
     """Judge the tails in the chain's own coordinates, where a map may have tamed them."""
     shape, x, gradients = x.shape, np.concatenate(x), np.concatenate(gradients)
+    some = inverse(change, x[:: len(x) // _LEAST_ROWS_FOR_TAILS])
+    distances = np.abs(some - np.median(some, axis=0))
+    if (
+        np.mean(distances > _FAR * np.median(distances, axis=0), axis=0).max()
+        < _FAR_SHARE
+    ):
+        return
     x, gradients, _ = pull(change, x, np.nan_to_num(gradients))
     x = x - np.median(x[::4], axis=0)
     is_far = np.abs(x) > _FAR * np.median(np.abs(x[::4]), axis=0)
