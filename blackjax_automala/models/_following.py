@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import fields, replace
+from types import MethodType
 
 from .._arrays import PyTree
 from ._model import Adapter, Model
@@ -22,23 +23,48 @@ class Frozen(Adapter):
             )
 
 
+class _WithSearchedStart(Model):
+    """Checking a start takes a compiled program, which only a run has anyway.
+
+    So the start is checked here only for the user who reads it.
+    """
+
+    @property
+    def initial_position(self) -> PyTree:
+        start = vars(self)["start"]
+        return start() if isinstance(start, MethodType) else start
+
+    @initial_position.setter
+    def initial_position(self, start: PyTree) -> None:
+        vars(self)["start"] = start
+
+
 class _Following(Adapter):
     """Gives each run the model as it stands then, adapted anew if anything has changed."""
 
     def __init__(self, adapt: Callable[[], Model], wraps_functions: bool) -> None:
-        self._adapt, self._latest = adapt, adapt()
-        self.model = replace(self._latest, _adapter=self)
+        self._adapt, self._latest = adapt, (first := adapt())
+        self._starts: list[PyTree] = []  # once the user has read it
+        functions = first.logdensity_fn, first.constrain
         if wraps_functions:
-            self.model = replace(
-                self.model, logdensity_fn=self._logdensity, constrain=self._constrain
-            )
+            functions = self._logdensity, self._constrain
+        self.model = _WithSearchedStart(
+            functions[0], self._start, functions[1], first.coords, first.dims, self
+        )
 
     def for_run(self, model: Model, seed: int | None) -> Model:
         """A field that the user has replaced stays the user's."""
-        current = self._current()
+        if model is self.model:
+            return self._current()
         names = [each.name for each in fields(Model)]
         kept = [n for n in names if getattr(model, n) is not getattr(self.model, n)]
-        return replace(current, **{name: getattr(model, name) for name in kept})
+        return replace(self._current(), **{name: getattr(model, name) for name in kept})
+
+    def _start(self) -> PyTree:
+        if not self._starts:
+            found = (current := self._current())._adapter.searched_start()
+            self._starts.append(current.initial_position if found is None else found)
+        return self._starts[0]
 
     def _current(self) -> Model:
         adapter = self._latest._adapter

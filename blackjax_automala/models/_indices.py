@@ -25,10 +25,9 @@ def check_indices(function: Callable, position: PyTree) -> None:
     check_traced(trace_afresh(function, position), position)
 
 
-def check_traced(closed: Any, position: PyTree, num_results: int = 0) -> list:
-    """Also give the first `num_results` results, which spares compiling for them."""
-    if not num_results and not any(map(_is_indexing, equations(closed))):
-        return []
+def check_traced(closed: Any, position: PyTree) -> None:
+    if not any(map(_is_indexing, equations(closed))):
+        return
     faults: list[tuple[bool, str]] = []
 
     def inspect(can_be_unused: bool, axes: list, *starts: np.ndarray) -> None:
@@ -50,10 +49,10 @@ def check_traced(closed: Any, position: PyTree, num_results: int = 0) -> list:
             )
         return _is_opened(equation)
 
-    def evaluate(consts: list, leaves: list) -> list:
-        return replay(closed.jaxpr, leaves, visit, consts)[:num_results]
+    def indices_only(consts: list, leaves: list) -> None:
+        replay(closed.jaxpr, leaves, visit, consts)
 
-    results = run_once(evaluate, closed.consts, jax.tree.leaves(position))
+    run_once(indices_only, closed.consts, jax.tree.leaves(position))
     jax.effects_barrier()
     certain = [text for can_be_unused, text in faults if not can_be_unused]
     if certain or (faults and _uses_what_it_misses(closed, position)):
@@ -62,7 +61,6 @@ def check_traced(closed: Any, position: PyTree, num_results: int = 0) -> list:
             "start at 0, so subtract 1 from groups that are coded from 1, or lengthen the "
             "variable that they index."
         )
-    return results
 
 
 def _uses_what_it_misses(closed: Any, position: PyTree) -> bool:

@@ -60,6 +60,10 @@ class Adapter:
         """The model with every normalising constant in its log density."""
         return model
 
+    def searched_start(self) -> PyTree:
+        """A start that has a density, if the library can search for one."""
+        return None
+
     def constrained(self, position: PyTree) -> PyTree:
         """Mark the coordinates that stand for a constrained value, if that is known."""
         return None

@@ -1,7 +1,9 @@
 """NumPyro models."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from contextlib import suppress
+from functools import cached_property, partial
+from itertools import chain
 from typing import Any
 
 import jax
@@ -78,8 +80,7 @@ class _NumPyro(Frozen):
         # Under the user's own jit or vmap, the data are not known yet.
         if is_concrete(closed.consts):
             self._data = self._program.data(self._start, self._discrete.placeholders)
-            if not np.isfinite(check_traced(closed, self._start, 1)[0]):
-                self._start = self._search(closed)
+            check_traced(closed, self._start)
             if self._discrete.placeholders:
                 self._prepare_draws()
         return Model(
@@ -97,6 +98,9 @@ class _NumPyro(Frozen):
 
     def variable_order(self) -> list[str]:
         return self._survey.reported
+
+    def searched_start(self) -> PyTree:
+        return self._searched
 
     def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
         return {name: x.value.shape for name, x in self._continuous.items()}
@@ -134,9 +138,13 @@ class _NumPyro(Frozen):
             return others | self._inverted(sites, values), is_inside
 
         given = {n: x.astype(self._start[n].dtype) for n, x in values.items()}
-        position, is_inside = jax.device_get(
-            invert(dict(model.initial_position), given)
-        )
+        start = model.initial_position
+        if start is self._start and len(values) < len(start):
+            with suppress(
+                ValueError
+            ):  # the given values may be what gives it a density
+                start = self._searched
+        position, is_inside = jax.device_get(invert(dict(start), given))
         for name in filter(values.__contains__, self._continuous):
             if not (is_inside[name] and np.isfinite(position[name]).all()):
                 raise outside_support(name, values[name])
@@ -259,12 +267,18 @@ class _NumPyro(Frozen):
     def _warn(self, text: str) -> None:
         self.warnings = (*self.warnings, Finding(Kind.MODEL, text))
 
-    def _search(self, closed: Any) -> PyTree:
-        """Look further for a start, as NumPyro does, and then by its other strategies."""
+    @cached_property
+    @standard_promotion()
+    def _searched(self) -> PyTree:
+        """Look for a start as NumPyro does, and then by its other strategies."""
+        closed = trace_afresh(self._discrete.logdensity, self._start)
+        if not is_concrete(closed.consts):
+            return None
         evaluate = jax.jit(partial(jax.core.eval_jaxpr, closed.jaxpr))
-        for position in self._candidates():
-            if np.isfinite(evaluate(closed.consts, *jax.tree.leaves(position))[0]):
-                return position
+        with jax.ensure_compile_time_eval():
+            for position in chain([self._start], self._candidates()):
+                if np.isfinite(evaluate(closed.consts, *jax.tree.leaves(position))[0]):
+                    return position
         raise ValueError(
             f"No start has a finite log density.{self.explain(self._start)}"
         )

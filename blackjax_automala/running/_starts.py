@@ -105,6 +105,11 @@ def find_starts(
         )
 
     given = found = evaluate(positions)
+    is_own = starts.may_search and starts.example is model.initial_position
+    lacks_density = is_own and not np.isfinite(given.logdensity).all()
+    if lacks_density and (other := model._adapter.searched_start()) is not None:
+        positions = np.tile(_flat(other), (len(positions), 1))
+        given = found = evaluate(positions)
     for radius in _SEARCH_RADII if starts.may_search else ():
         if (is_finite := np.isfinite(found.logdensity)).all():
             break

@@ -15,9 +15,16 @@ import scipy.sparse
 from pytensor.graph import Op
 from scipy import stats
 
-from blackjax_automala import from_bambi, from_numpyro, from_pymc
+from blackjax_automala import (
+    SamplingWarning,
+    from_bambi,
+    from_numpyro,
+    from_pymc,
+    sample,
+)
 from blackjax_automala.models import _pymc_internals
 
+from ..helpers import KEY
 from .discrete import frozen
 
 _RNG = np.random.default_rng(0)
@@ -40,12 +47,14 @@ def slopes(x, g, y):
         lambda: from_bambi(bambi.Model("y ~ x + (x | g)", TABLE)),
     ],
 )
-def test_adapting_compiles_one_program_at_most(adapt, compilations):
+def test_adapting_compiles_only_the_check_of_indices(adapt, compilations):
     model = frozen(adapt())
     model._adapter.data(), model._adapter.parameter_shapes()
     jax.eval_shape(jax.grad(model.logdensity_fn), model.initial_position)
     jax.eval_shape(model.constrain, model.initial_position)
-    assert len(compilations) <= 1, compilations
+    # NumPyro itself validates constant arguments, such as a mean, one operation at a time.
+    assert compilations.count("jit(<lambda>)") == 1
+    assert len(compilations) <= (25 if "root" in model.initial_position else 1)
 
 
 def test_numpyro_model_is_adapted_under_the_users_own_vmap():
@@ -67,6 +76,11 @@ def test_numpyro_start_is_found_where_only_the_prior_leads():
         )
 
     assert from_numpyro(model).initial_position["u"] > 990
+    with pytest.warns(SamplingWarning):
+        assert (
+            sample(KEY, from_numpyro(model), None, 1, num_warmup=1).draws["u"].min()
+            > 990
+        )
 
 
 def test_numpyro_subsample_is_refused_by_name():
