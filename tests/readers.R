@@ -18,7 +18,7 @@ writeLines(con = program, "
 parameters { real mu; matrix[2, 3] beta; }
 model { mu ~ normal(3, 1); to_vector(beta) ~ normal([1, 2, 3, 4, 5, 6]', 1); }
 generated quantities { real alpha = mu + beta[1, 2]; }")
-processx::run("automala", c(program, "--output", file.path(folder, "draws")))
+invisible(processx::run("automala", c(program, "--output", file.path(folder, "draws"))))
 files <- list.files(file.path(folder, "draws"), "[.]csv$", full.names = TRUE)
 
 read <- cmdstanr::as_cmdstan_fit(files)

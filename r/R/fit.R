@@ -36,10 +36,6 @@ complete <- function(fit, sampling, handling) {
     return(saved)
   }
   sampling$seed <- chosen_seed(sampling[["seed"]])
-  # brms reads the draws with these. If one cannot load, that should show before sampling.
-  if (!requireNamespace("cmdstanr") || !requireNamespace("rstan")) {
-    refuse("brms needs the packages cmdstanr and rstan to read the draws.")
-  }
   run <- run_command(fit, sampling, function(files) read_draws(files, fit))
   fit$fit <- run$draws
   fit$automala$sampling <- sampling
