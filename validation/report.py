@@ -57,6 +57,8 @@ def tables(document: Document, names: list[str]) -> str:
     lines = []
     for entry in document["experiments"]:
         for table in entry["tables"][:3] if entry["name"] in names else ():
+            if not table["rows"]:
+                continue
             lines += ["", f"{entry['title']}. {table['title']}", ""]
             lines.append(markdown(table["columns"], table["rows"]))
     return "\n".join(lines)
