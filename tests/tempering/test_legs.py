@@ -15,6 +15,7 @@ from blackjax_automala.tempering._legs import Leg, legs_of, respace
 
 SHIFT = 4.0
 EXACT = SHIFT**2 / 2
+ROUNDING = 1e-14
 EVEN = np.linspace(0, 1, 6)
 
 
@@ -76,7 +77,7 @@ def test_both_legs_run_from_their_reference_to_the_target():
 def test_the_error_of_the_evidence_is_calibrated(correlation):
     def scores(spoil):
         legs = (spoil(leg(seed=seed, correlation=correlation)) for seed in range(100))
-        found = [estimate([each], 0.0) for each in legs]
+        found = [estimate([each], ROUNDING) for each in legs]
         return np.array([(each.estimate - EXACT) / each.error for each in found])
 
     z = scores(lambda same: same)
@@ -91,15 +92,15 @@ def test_the_error_of_the_evidence_is_calibrated(correlation):
 def test_the_more_precise_leg_counts_for_more():
     near = leg(np.array([0.0, 1]), seed=1, shift=0.1)
     near = near._replace(log_ratios=near.log_ratios + EXACT - 0.1**2 / 2)
-    both, alone = estimate([leg(), near], 0.0), estimate([leg()], 0.0)
+    both, alone = estimate([leg(), near], ROUNDING), estimate([leg()], ROUNDING)
     assert both.error < alone.error / 10 and abs(both.estimate - EXACT) < 4 * both.error
 
 
 def test_legs_that_disagree_widen_the_error():
     other = leg(seed=1)
-    found = estimate([leg(), other._replace(log_ratios=other.log_ratios + 2)], 0.0)
+    found = estimate([leg(), other._replace(log_ratios=other.log_ratios + 2)], ROUNDING)
     assert found.discord > 5 and found.error > 1.5
 
 
 def test_too_few_draws_give_no_finite_error():
-    assert estimate([leg(length=4)], 0.0).error == np.inf
+    assert estimate([leg(length=4)], ROUNDING).error == np.inf
