@@ -54,7 +54,7 @@ def _later_calls() -> list[float]:
     density, rng = DENSITIES["non-centred groups"], np.random.default_rng(0)
     with pm.Model() as model:
         scale = pm.LogNormal("scale")
-        means = pm.Normal("mean") + scale * pm.Normal("z", shape=GROUPS.max() + 1)
+        means = pm.Normal("mean") + scale * pm.Normal("z", shape=len(set(GROUPS)))
         pm.Normal("y", means[GROUPS], observed=pm.Data("values", density.simulate(rng)))
     compiled = nutpie.compile_pymc_model(model)
 
