@@ -162,9 +162,9 @@ def test_import_loads_no_extra():
 
 @short
 def test_ctrl_c_during_the_checks_keeps_the_draws(monkeypatch):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     monkeypatch.setattr("blackjax_automala.running._checks.check_run", interrupt)
     result = sample(KEY, standard_normal, np.zeros(2))
-    assert has_moments(result.draws[..., 0], 0, 1) and "unchecked" in result.warnings[0]
+    assert has_moments(result.draws[..., 0], 0, 1) and "unchecked" in result.warnings[-1]

@@ -24,6 +24,7 @@ class Recent(NamedTuple):
     positions: PyTree  # with the axes (chain, draw), as `gradients`
     gradients: PyTree
     parameter_shapes: dict[str, tuple[int, ...]]
+    origin: PyTree = None  # around which the starts were dispersed
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -6,6 +6,7 @@ from ._output import Arrays, Outcome, Output, Report
 
 class Checks(Output):
     name = "checks"
+    consequence = "the draws are unchecked"
 
     def __init__(self, is_partial: bool, is_tempered: bool = False) -> None:
         """`is_partial` tells that the draws hold only some of the parameters."""

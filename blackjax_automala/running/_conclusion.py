@@ -48,7 +48,7 @@ def _result(run: Run, result_class: type) -> Any:
             is_checks = output is run.checks
             report = run.check() if is_checks else report_of(output, outcome, own)
         except KeyboardInterrupt:
-            cause = f"Interrupted during the {output.name}, which the result lacks."
+            cause = f"Interrupted during the {output.name}, so {output.consequence}."
             report = Report(output.defaults, (Finding(Kind.INTERRUPTED, cause),))
         fields |= report.fields
         fields["warnings"] += report.warnings
@@ -78,7 +78,8 @@ def _fields(run: Run, outcome: Outcome) -> dict[str, Any]:
     num_rounds = np.count_nonzero(tuned.info.num_steps[0])
     last = snapshot.recent.last(WARM_START_CHECK, snapshot.num_draws * run.thinning)
     positions, gradients = map(target.layout.split, last)
-    recent = Recent(positions, gradients, adapter.parameter_shapes())
+    origin = target.layout.split(target.starts.positions[0].copy())
+    recent = Recent(positions, gradients, adapter.parameter_shapes(), origin)
     notes = [*adapter.notes, *target.starts.notes, *tuned.notes]
     if snapshot.growth > 1:
         notes.append(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import PyTree
+from .._arrays import PyTree, standard_promotion
 from ..mcmc._rows import row
 from ..mcmc._step import write_row
 from ..results._names import named_leaves
@@ -30,6 +30,7 @@ class Draws(Output):
     def __init__(self, request: Request, target: Target) -> None:
         model, adapter = target.model, target.model._adapter
         self._layout, self._key_data = target.layout, request.key_data
+        self._is_x64 = jax.config.read("jax_enable_x64")
         self._on_host = adapter.constrain_on_host
         self._select = partial(_select, request.var_names)
         transform, example = request.transform, target.starts.example
@@ -63,7 +64,9 @@ class Draws(Output):
             # Random values follow from the transition, whatever the thinning.
             rng = _noise.generator(self._key_data, _noise.REPORTING, block.chain, 0)
             seeds = (rng.integers(2**32) + block.transitions) % 2**32
-            leaves = jax.tree.leaves(self._on_host(positions, seeds))
+            # It may call JAX, whose settings belong to a thread.
+            with jax.enable_x64(self._is_x64), standard_promotion():
+                leaves = jax.tree.leaves(self._on_host(positions, seeds))
         if self.traced is not None:
             leaves = self._transform(leaves, len(positions))
         return {str(index): leaf for index, leaf in enumerate(leaves)}

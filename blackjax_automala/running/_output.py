@@ -60,6 +60,7 @@ class Output:
     """
 
     name: str  # in checkpoints, and in the warning if `finish` fails
+    consequence = "the result has the draws without it"  # if it does
     defaults: Mapping[str, Any] = MappingProxyType({})  # the fields, in that case
 
     def columns(self) -> dict[str, jax.ShapeDtypeStruct]:
@@ -79,7 +80,5 @@ def report_of(output: Output, outcome: Outcome, columns: Arrays) -> Report:
     try:
         return output.finish(outcome, columns)
     except Exception as error:
-        cause = (
-            f"The {output.name} failed, so the result has the draws without: {error!r}."
-        )
+        cause = f"The {output.name} failed with {error!r}, so {output.consequence}."
         return Report(output.defaults, (Finding(Kind.OTHER, cause),))

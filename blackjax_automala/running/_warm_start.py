@@ -28,7 +28,10 @@ class WarmStarts(NamedTuple):
 
 def own_position(earlier: SampleResult) -> PyTree:
     """For a bare density that was given no `initial_position`."""
-    draws = earlier.draws if earlier._recent is None else earlier._recent.positions
+    recent = earlier._recent
+    if recent is not None and recent.origin is not None:
+        return recent.origin
+    draws = earlier.draws if recent is None else recent.positions
     return jax.tree.map(lambda rows: rows[0, -1], draws)
 
 

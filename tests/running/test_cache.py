@@ -119,3 +119,42 @@ def test_two_processes_fill_it_at_once(folder):
     children = [subprocess.Popen([sys.executable, "-c", code]) for _ in range(2)]
     assert [child.wait() for child in children] == [0, 0]
     assert [path.suffix for path in folder.iterdir()] == [".program"] * 9
+
+
+@pytest.mark.parametrize("name", ["serialize", "deserialize_and_load"])
+def test_without_serialisation_programs_are_compiled(monkeypatch, compilations, name):
+    monkeypatch.delattr(f"jax.experimental.serialize_executable.{name}")
+    as_in_a_new_process()
+    as_in_a_new_process()
+    assert len(compilations) == 2
+
+
+def test_entry_that_loads_but_cannot_run_is_replaced(monkeypatch, compilations):
+    def without_code(*_):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function not found")
+
+    as_in_a_new_process()
+    with monkeypatch.context() as patch:
+        patch.setattr(_cache.Entry, "load", lambda _: without_code)
+        as_in_a_new_process()
+    as_in_a_new_process()
+    assert len(compilations) == 2
+
+
+def test_entries_have_their_code_beside_the_cache_of_jax(tmp_path):
+    code = (
+        "import os, sys, numpy as np; from blackjax_automala.running import _compiling\n"
+        "def scaled(factor, x): return factor * np.arange(40.0) @ (x * np.ones(40))\n"
+        "_compiling._Program.call = lambda self, *leaves: self._compiled(*leaves)\n"
+        "assert _compiling.compile_program(scaled, (2,), 1.0)(1.0) == 1560"
+    )
+    for own in ("old", "new", "new"):
+        settings = {
+            "AUTOMALA_CACHE": str(tmp_path / own),
+            "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        subprocess.run(
+            [sys.executable, "-c", code], env=os.environ | settings, check=True
+        )
+    assert len(list((tmp_path / "new").iterdir())) == 1

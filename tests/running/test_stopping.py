@@ -40,7 +40,7 @@ def test_stopping_leaves_error_bars_honest():
     z = []
     for key in jax.random.split(KEY, 100):
         draws = sample(
-            key, log_gamma, np.zeros(3), target_ess=400, reparameterize=False
+            key, log_gamma, np.zeros(3), target_ess=400, reparameterize=False, fuse=True
         ).draws
         z += [
             (x.mean() - special.digamma(2)) / arviz.mcse(x)

@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import signal
 import stat
 import subprocess
 import sys
@@ -10,7 +11,10 @@ import jax
 import numpy as np
 import pytest
 
-from blackjax_automala import CheckpointError, sample
+from blackjax_automala import CheckpointError, from_stan, sample
+from blackjax_automala.mcmc._step import Phase
+from blackjax_automala.running._runner import Runner
+from blackjax_automala.storage import _stamps, _trees
 from blackjax_automala.storage._checkpoint import Checkpoint
 
 from ..helpers import KEY, assert_trees_equal, has_moments, short, standard_normal
@@ -193,3 +197,93 @@ def test_other_data_inside_a_jitted_density_is_another_model(tmp_path):
     run_on(np.zeros(500))
     with pytest.raises(CheckpointError, match="another model or data"):
         run_on(np.ones(500))
+
+
+def far_change(data):
+    """The data act only where no chain has been."""
+    return lambda x: standard_normal(x) + jax.numpy.where(x["a"][0] > 30, data, 0).sum()
+
+
+def rarely(cut):
+    return lambda x: {"is_over": x["a"][0] > cut}
+
+
+@pytest.mark.parametrize("wrap", [float, np.atleast_1d])
+@pytest.mark.parametrize(
+    ("name", "build", "message"),
+    [
+        ("logdensity_fn", far_change, "model or data"),
+        ("transform", rarely, "transform"),
+    ],
+)
+def test_a_change_that_no_saved_point_shows_is_refused(
+    tmp_path, wrap, name, build, message
+):
+    first = run(tmp_path, **{name: build(wrap(8.0))})
+    assert_trees_equal(run(tmp_path, **{name: build(wrap(8.0))}).draws, first.draws)
+    assert_refused(tmp_path, message, **{name: build(wrap(9.0))})
+
+
+def test_after_an_upgrade_values_identify_the_model(tmp_path, monkeypatch):
+    first = run(tmp_path)
+    monkeypatch.setattr(_stamps, "tracer", lambda: "another version of JAX")
+    traced_otherwise = run(tmp_path, logdensity_fn=lambda x: 0 + standard_normal(x))
+    assert_trees_equal(traced_otherwise.draws, first.draws)
+    assert_refused(tmp_path, "model", logdensity_fn=lambda x: 2 * standard_normal(x))
+
+
+def test_data_of_generated_quantities_identify_a_stan_program(tmp_path):
+    code = """data { real cut; } parameters { real m; } model { m ~ normal(10, 1); }
+    generated quantities { int over = m > cut; }"""
+
+    def run_with(cut):
+        return sample(KEY, from_stan(code, {"cut": cut}), None, 20, checkpoint=tmp_path)
+
+    assert_trees_equal(run_with(20).draws, run_with(20).draws)
+    with pytest.raises(CheckpointError, match="model or data"):
+        run_with(21)
+
+
+def test_full_disk_costs_no_draw_and_leaves_the_last_save(tmp_path, monkeypatch):
+    def full(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    first = run(tmp_path / "begun")
+    before, whole = contents(tmp_path / "begun"), run(None, num_samples=60)
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "savez", full)
+        longer = first.extend(20)
+        with pytest.raises(CheckpointError, match="cannot be written: No space"):
+            run(tmp_path / "new")
+    assert any("could not be saved: No space" in text for text in longer.warnings)
+    assert contents(tmp_path / "begun") == before
+    assert_trees_equal(longer.extend(20).draws, whole.draws)
+    assert_trees_equal(run(tmp_path / "begun", num_samples=60).draws, whole.draws)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_sigterm_keeps_the_draws_and_the_same_call_resumes(tmp_path, monkeypatch):
+    draw = Runner.draw
+
+    def terminated(self, states, controls, first, *rest):
+        if first:
+            assert signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
+            signal.raise_signal(signal.SIGTERM)
+        return draw(self, states, controls, first, *rest)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Runner, "draw", terminated)
+        part = run(tmp_path, num_samples=100)
+    assert "Interrupted after 16 of 100" in part.warnings[0]
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    resumed, whole = (run(path, num_samples=100) for path in (tmp_path, None))
+    assert_trees_equal(resumed.draws, whole.draws)
+
+
+def test_private_state_names_no_class_but_our_own_records():
+    leaves = []
+    tree = {"a": (np.float32(1), 2.0, None), "b": [Phase(), np.arange(2)]}
+    structure = json.loads(json.dumps(_trees.flatten(tree, leaves)))
+    assert repr(_trees.unflatten(structure, leaves)) == repr(tree)
+    with pytest.raises(ValueError, match="unknown record"):
+        _trees.unflatten(["sequence", "pathlib", "Path", []], [])

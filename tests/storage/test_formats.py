@@ -74,6 +74,18 @@ def test_checkpoint_goes_on(tmp_path, version, name, stage):
     assert_trees_equal(RUNS[name](2000, folder).draws, result.draws)
 
 
+@pytest.mark.parametrize("stage", ["warming", "finished"])
+@pytest.mark.parametrize("name", ["funnel", "stan", "automala", "tempered"])
+def test_checkpoint_of_format_5_goes_on(tmp_path, name, stage):
+    saved = FORMATS / f"checkpoint-5/{name}-{stage}"
+    result = RUNS[name](2000, shutil.copytree(saved, tmp_path / "copy"))
+    assert is_right(name, result)
+    if stage == "finished":
+        parts = [np.load(path)["draws.0"] for path in sorted(saved.glob("draws-*"))]
+        first = jax.tree.leaves(result.draws)[0][:, :20]
+        np.testing.assert_array_equal(first, np.concatenate(parts, axis=1))
+
+
 @pytest.mark.parametrize(("version", "name"), SAMPLES)
 def test_pickled_result_prints_exports_and_pickles_again(version, name):
     result = unpickled(name, version)
