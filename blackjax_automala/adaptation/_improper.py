@@ -141,7 +141,7 @@ def _ridge_rays(x: np.ndarray, g: np.ndarray, probes: Probes) -> Iterator[_Ray]:
     rows, slopes = np.concatenate(x), np.concatenate(g)
     ranges = np.ptp(rows, axis=0) * (np.abs(rows).max(axis=0) > _FAR)
     is_far = np.abs(rows[:, np.argmax(ranges)]) > _FAR
-    count = min(_MAX_RIDGE_SIZE, is_far.sum() // 4, np.count_nonzero(ranges))
+    count = min(_MAX_RIDGE_SIZE, int(is_far.sum()) // 4, int(np.sum(ranges > 0)))
     if count < 2:
         return
     rows, chosen = rows[is_far], np.argsort(-ranges)[:count]

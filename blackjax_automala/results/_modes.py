@@ -19,6 +19,11 @@ _LEAST_OWN_ESS = 10.0
 # Mirror images agree within this share of the distance between the modes.
 _MIRROR_TOLERANCE = 0.15
 _MAX_ELEMENTS = 64
+# Two levels of the log density are this many deviations apart, and each holds this share
+# of the draws, while fewer lie in the middle third between them.
+_LEVEL_GAP, _LEVEL_SHARE = 6.0, 0.03
+# The ESS is about the number of crossings. With fewer, no affordable run converges.
+_FEW_CROSSINGS = 12
 
 
 class _Split(NamedTuple):
@@ -52,7 +57,7 @@ def separate_modes(
         # A spike and its surroundings share their centre, but not their height.
         splits = splits or _splits(LOG_DENSITY, logdensity, naming)
     if not splits:
-        return None
+        return _rare_crossings(logdensity, convergence)
     splits.sort(key=lambda split: -split.gap)
     labels = np.array([split.groups for split in splits]).T
     _, firsts, group_of = np.unique(labels, True, True, axis=0)
@@ -73,6 +78,42 @@ def separate_modes(
     )
     symmetry, remedy = _symmetry(splits, centres)
     return Finding(Kind.SEPARATE_MODES, f"{cause} {symmetry}", remedy)
+
+
+def _rare_crossings(logdensity: np.ndarray, convergence: Convergence) -> Finding | None:
+    """Chains may also jump, a few times in a run, between modes of different height."""
+    low, high = np.quantile(logdensity, [_LEVEL_SHARE, 1 - _LEVEL_SHARE])
+    is_high = logdensity > (low + high) / 2
+    if is_high.all() or not is_high.any():
+        return None
+    levels = [
+        np.quantile(logdensity[x], [0.16, 0.5, 0.84]) for x in (~is_high, is_high)
+    ]
+    lower, centres, upper = np.transpose(levels)
+    gap = centres[1] - centres[0]
+    places = (logdensity - centres[0]) / gap
+    is_between = np.abs(places - 1 / 2) < 1 / 6
+    if (
+        gap < _LEVEL_GAP * np.mean(upper - lower) / 2
+        or is_between.mean() > _LEVEL_SHARE
+    ):
+        return None
+    rare = is_high if is_high.mean() < 0.5 else ~is_high
+    crossings = [
+        np.diff(1 * row[~out]) for row, out in zip(rare, is_between, strict=True)
+    ]
+    count = sum(map(np.count_nonzero, crossings))
+    # A chain that only leaves the rarer level may have been slow to warm up.
+    if count > _FEW_CROSSINGS or not any(np.any(each > 0) for each in crossings):
+        return None
+    return Finding(
+        Kind.SEPARATE_MODES,
+        f"R-hat is high for {convergence.most_split}: there are separate modes, with log "
+        f"densities near {centres[0]:.0f} and {centres[1]:.0f}. The rarer was seen by "
+        f"{_chains(np.flatnonzero(rare.any(axis=1)))}, and the chains crossed only "
+        f"{'once' if count == 1 else f'{count} times'}, too seldom to weigh them.",
+        "Use {tempering}, or a prior that rules one of them out.",
+    )
 
 
 def _splits(name: str, leaf: np.ndarray, naming: Naming) -> list[_Split]:

@@ -102,7 +102,24 @@ def test_chains_that_drift_are_not_in_separate_modes(spread):
     for seed in range(10):
         starts = spread * np.arange(4)[:, None, None]
         draws = {"x": starts + series(0, 5, seed=seed).cumsum(axis=1)}
-        assert not separate_modes(draws, series(0), NAMING, measure(draws, NAMING))
+        assert not separate_modes(
+            draws, draws["x"][..., 0], NAMING, measure(draws, NAMING)
+        )
+
+
+def test_rare_jumps_between_modes_are_named_but_a_late_arrival_is_not():
+    def finding(stay):
+        level = np.zeros((4, 1000))
+        level[2, stay] = 40
+        draws = {"x": series(0.5) + level}
+        return separate_modes(
+            draws, series(0.5, seed=1) + level, NAMING, measure(draws, NAMING)
+        )
+
+    assert "seen by chain 2, and the chains crossed only 2 times" in finding(
+        slice(300, 900)
+    )
+    assert finding(slice(0, 600)) is None
 
 
 def test_remedies_are_in_the_words_of_the_caller():
