@@ -13,9 +13,10 @@ from ..mcmc._step import Record
 from ..transforms import _packing, _sequence
 
 # Each length is a sampler to compile. Beside a call through Python, more padding costs
-# little, so those gradients share fewer samplers.
+# little, so those gradients share fewer samplers. Both lists hold every size at which the
+# form of a metric or a bijector changes.
 FINE_LENGTHS = 32, 64, MAX_DENSE_SIZE, 128, 256, 512, 1024
-COARSE_LENGTHS = 32, MAX_DENSE_SIZE, 256, 1024
+COARSE_LENGTHS = 32, MAX_DENSE_SIZE, 128, 256, 1024
 
 
 class Padding:

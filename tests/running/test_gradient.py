@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from blackjax_automala import _jax_private, from_stan, sample
-from blackjax_automala.running import _gradient, _runner
+from blackjax_automala.running import _gradient, _padding, _runner
 from blackjax_automala.tracing import _computation
+from blackjax_automala.transforms._conditional import rank_for
 
 from ..helpers import KEY, assert_trees_equal, has_moments, short
 
@@ -108,3 +109,9 @@ def test_without_parts_of_jaxprs_the_whole_is_computed(monkeypatch):
 def test_fuse_is_checked():
     with pytest.raises(TypeError, match="fuse"):
         run(fuse="yes")
+
+
+@pytest.mark.parametrize("lengths", [_padding.FINE_LENGTHS, _padding.COARSE_LENGTHS])
+def test_padding_keeps_the_rank_of_a_network(lengths):
+    for size in range(1, 1100):
+        assert rank_for(_padding.padded_length(size, lengths)) == rank_for(size)
