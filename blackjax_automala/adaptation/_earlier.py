@@ -2,8 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from ..mcmc._followers import followers_in
 from ..mcmc._position import FlatState
 from ..mcmc._reparameterized import to_chain
 from ..transforms import _sequence
@@ -61,8 +63,9 @@ def adopt(
         expected_score=expected,
     )
     array = None if array is None else array.astype(dtype)[None]
+    followers = jax.tree.map(lambda x: x.astype(dtype)[None], followers_in(parameters))
     learner = learner._replace(
-        tuning=learner.tuning._replace(reparameterization=array),
+        tuning=learner.tuning._replace(reparameterization=array, followers=followers),
         arrivals=np.full_like(learner.arrivals, now),
         shared=shared,
     )

@@ -83,6 +83,7 @@ def to_tuning(learner: Learner, own: _opening.Assessment, most_steps: int) -> Tu
         long_probability=each(0),
         frequency=each(shared.extent < _length.NEARLY_NORMAL),
         reparameterization=learner.tuning.reparameterization,
+        followers=learner.tuning.followers,
     )
 
 

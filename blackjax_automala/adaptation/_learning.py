@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..mcmc import _parent_proposal
 from ..mcmc._position import FlatState
 from ..mcmc._reparameterized import to_chain
 from ..mcmc._step import Record
@@ -17,6 +18,7 @@ from ._history import Draws
 from ._learned import NEVER, Learner, Shared, to_tuning
 from ._log_cost import MARGIN, is_better, log_steps
 from ._metric import Geometry
+from ._parent_proposal import learn_proposal
 from ._probes import Probes
 from ._schedule import Clock
 from .structure._search import improve
@@ -71,6 +73,9 @@ def learn(
         if _has_draws(learner, clock):
             learner = _learn_metric_and_length(learner, fit, clock, options)
             learner, starts = _restart_strays(learner, states, clock, probes)
+
+        if options.reparameterize and not probes.capacity:
+            learner = _learn_parent_proposal(learner, fit, clock, probes, options)
 
     if starts or learner.tuning.reparameterization is not before:
         states = to_chain(_change(learner), _moved(states.as_given, starts, probes))
@@ -285,6 +290,22 @@ def _learn_metric_and_length(
         and not (are_apart or is_unsearched)
     )
     return learner._replace(shared=shared._replace(is_settled=is_settled))
+
+
+def _learn_parent_proposal(
+    learner: Learner, fit: _metric.Fit, clock: Clock, probes: Probes, options: Options
+) -> Learner:
+    tuning, dtype, array = learner.tuning, learner.shared.geometry.scale.dtype, None
+    has_searched = learner.shared.num_searches > 0
+    if has_searched and (_change(learner) or _could_gain(learner, fit, options)):
+        rng = np.random.default_rng(int(clock.block_end))
+        array = learn_proposal(_change(learner), _draws(learner, clock), probes, rng)
+    if array is None and not tuning.followers:
+        return learner
+    # An inactive proposal keeps the program that is already compiled.
+    array = _parent_proposal.inactive(dtype) if array is None else array.astype(dtype)
+    followers = {_parent_proposal.NAME: array[None]}
+    return learner._replace(tuning=tuning._replace(followers=followers))
 
 
 def _could_gain(learner: Learner, fit: _metric.Fit, options: Options) -> bool:

@@ -16,7 +16,7 @@ from ._history import Draws
 MAX_MEAN_STEPS = 256
 NEARLY_NORMAL = 1.5  # as the largest whitened deviation
 NORMAL_DURATION = 1.6  # about a quarter period of a standard normal
-_SHORTEST_DURATION = 1.4
+_SHORTEST_DURATION = 1.5
 # Durations follow the largest whitened deviation up to here, and its square root beyond,
 # where the estimate rests on a few far draws.
 _KNEE = 4.0

@@ -213,7 +213,8 @@ def as_top_level_api(
         other parameters then refer to the new coordinates. States
         are always in the user's.
     **options
-        The options of `autohmc.build_kernel`.
+        The options of `autohmc.build_kernel`, and ``parent_proposal``: the array that
+        `sample` learned for an independence step after each transition.
 
     Examples
     --------

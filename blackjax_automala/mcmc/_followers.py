@@ -9,7 +9,7 @@ from typing import Any
 from jax import Array
 
 from .._arrays import PyTree
-from . import _random
+from . import _parent_proposal, _random
 from ._position import FlatModel, FlatState
 
 # `step(rng_key, model, state, parameters)` gives the next state, and the number of
@@ -17,7 +17,7 @@ from ._position import FlatModel, FlatState
 # have padding after the model's own coordinates, which must stay as it is.
 Follower = Callable[[Array, FlatModel, FlatState, PyTree], tuple[FlatState, Any]]
 # Each name is a keyword of `autohmc`, and a key of `result.parameters`.
-FOLLOWERS: dict[str, Follower] = {}
+FOLLOWERS: dict[str, Follower] = {_parent_proposal.NAME: _parent_proposal.step}
 # The transition has used the key's first counters, so followers count down from the last.
 _LAST_COUNTER = 2**32 - 1
 

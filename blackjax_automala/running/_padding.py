@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ..adaptation._metric import MAX_DENSE_SIZE
+from ..mcmc import _parent_proposal
 from ..mcmc._kernel import Tuning
 from ..mcmc._position import FlatState
 from ..mcmc._step import Record
@@ -79,7 +80,12 @@ def pad_tuning(tuning: Tuning, length: int, reparameterization: np.ndarray) -> T
         factor = factor._replace(dense=pad(factor.dense, length, (-2, -1)))
     if factor.basis is not None:
         factor = factor._replace(basis=pad(factor.basis, length, (-2,)))
-    return tuning._replace(factor=factor, reparameterization=reparameterization)
+    inactive = _parent_proposal.inactive(factor.scale.dtype)[None]
+    return tuning._replace(
+        factor=factor,
+        reparameterization=reparameterization,
+        followers={_parent_proposal.NAME: inactive} | (tuning.followers or {}),
+    )
 
 
 def pad_map(array: np.ndarray | None, size: int, length: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from .._arrays import namespace
 
 # This share of each component is Student's law with these degrees of freedom, which keeps
 # the target's density over the mixture's bounded in the tails.
-TAIL_SHARE, _DEGREES = 0.05, 3
+TAIL_SHARE, DEGREES = 0.05, 3
 MAX_COMPONENTS = 4
 # Overfitting then costs about an eighth of a nat.
 _DRAWS_FOR_A_PARAMETER = 4
@@ -107,7 +107,7 @@ class Mixture(NamedTuple):
         bounds = np.cumsum(np.exp(self.log_weights.astype(float)))
         own = self.where(np.searchsorted(bounds / bounds[-1], choices[:, 0], "right"))
         z = for_normal.standard_normal(own.mean.shape)
-        radii = np.sqrt(_DEGREES / for_radius.chisquare(_DEGREES, count))
+        radii = np.sqrt(DEGREES / for_radius.chisquare(DEGREES, count))
         z *= np.where(choices[:, 1] < self.tail_share, radii, 1)[:, None]
         along = np.einsum("nd,ndr->nr", z, own.basis) * (own.values**0.5 - 1)
         return own.mean + own.scale * (z + np.einsum("nr,ndr->nd", along, own.basis))
@@ -162,14 +162,14 @@ def _radial_law(squares: Any, size: Any, tail_share: Any) -> tuple[Any, Any]:
     """A standard component's log density at a squared radius, and -2 times its slope."""
     xp = namespace(squares, size, tail_share)
     lgamma = jax.scipy.special.gammaln if isinstance(size, jax.Array) else math.lgamma
-    power = (_DEGREES + size) / 2
+    power = (DEGREES + size) / 2
     with np.errstate(divide="ignore"):
         normal = xp.log1p(-tail_share) - (squares + size * math.log(2 * math.pi)) / 2
-        student = xp.log(tail_share) + lgamma(power) - math.lgamma(_DEGREES / 2)
-    student -= size / 2 * math.log(_DEGREES * math.pi)
-    student = student - power * xp.log1p(squares / _DEGREES)
+        student = xp.log(tail_share) + lgamma(power) - math.lgamma(DEGREES / 2)
+    student -= size / 2 * math.log(DEGREES * math.pi)
+    student = student - power * xp.log1p(squares / DEGREES)
     both = xp.logaddexp(normal, student)
-    student_force = 2 * power / (_DEGREES + squares)
+    student_force = 2 * power / (DEGREES + squares)
     return both, xp.exp(normal - both) + xp.exp(student - both) * student_force
 
 

@@ -1,0 +1,65 @@
+"""Fit the mixture from which the parents are drawn afresh, and keep it where it pays."""
+
+import numpy as np
+
+from ..mcmc import _parent_proposal
+from ..transforms._mixture import Mixture, fit_mixture
+from ..transforms._sequence import Change, forward, parents_of
+from ._history import Draws
+from ._probes import Probes
+
+_LEAST_DRAWS, _NUM_TRIALS = 64, 32
+# A model up to this size may have all its coordinates drawn afresh.
+_LARGEST_WHOLE_MODEL = 12
+# Below the first acceptance a proposal is dropped. From the second, no other is tried.
+_LEAST_ACCEPTANCE, _GOOD_ACCEPTANCE = 0.1, 0.5
+# Warm-up has seen little of the tails, so this share of each component is Student's law.
+_TAIL_SHARE = 0.3
+
+
+def learn_proposal(
+    change: Change, draws: Draws, probes: Probes, rng: np.random.Generator
+) -> np.ndarray | None:
+    """`draws` are in the coordinates of `change`."""
+    size, is_held_out = draws.positions.shape[1], draws.is_held_out
+    if len(draws.steps) < _LEAST_DRAWS or not np.isfinite(draws.positions).all():
+        return None
+    parents = parents_of(change)
+    # Under a horseshoe every coefficient has a parent, and only the shared ones are slow.
+    shortest_first = parents[np.argsort(probes.variables.sizes[parents], kind="stable")]
+    options = [np.sort(shortest_first[: _parent_proposal.MAX_COORDINATES])]
+    if size <= _LARGEST_WHOLE_MODEL:
+        options.insert(0, np.arange(size))
+    best, best_acceptance = None, _LEAST_ACCEPTANCE
+    for coordinates in filter(len, options):
+        trained = draws.positions[~is_held_out][:, coordinates]
+        mixture = fit_mixture(trained, rng, _TAIL_SHARE)
+        trials = draws.where(is_held_out).at_most(_NUM_TRIALS)
+        acceptance = _acceptance(change, trials, coordinates, mixture, probes, rng)
+        if acceptance > best_acceptance:
+            best, best_acceptance = coordinates, acceptance
+        if acceptance > _GOOD_ACCEPTANCE:
+            break
+    if best is None:
+        return None
+    mixture = fit_mixture(draws.positions[:, best], rng, _TAIL_SHARE)
+    return _parent_proposal.pack(best, mixture)
+
+
+def _acceptance(
+    change: Change,
+    draws: Draws,
+    coordinates: np.ndarray,
+    mixture: Mixture,
+    probes: Probes,
+    rng: np.random.Generator,
+) -> float:
+    proposals = draws.positions.copy()
+    proposals[:, coordinates] = mixture.draw(rng, len(proposals))
+    x, log_jacobian, _ = forward(change, proposals)
+    before, after = (
+        mixture.evaluate(rows[:, coordinates])[0]
+        for rows in (draws.positions, proposals)
+    )
+    log_ratios = probes(x)[0] + log_jacobian - draws.logdensities + before - after
+    return float(np.nan_to_num(np.exp(np.minimum(log_ratios, 0))).mean())

@@ -1,0 +1,121 @@
+"""An independence Metropolis step for a few coordinates, such as a model's scales.
+
+Under a good change of variables the parents are nearly independent of the whitened effects.
+A fresh draw of them from a fitted mixture is then often accepted, and crosses their ridges
+and long tails at the price of one gradient.
+
+The proposal is one array, with the axes (component, row, coordinate). Its rows are those of
+`_Row`, and then the rows of each component's basis.
+"""
+
+from enum import IntEnum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import computed_once, matmul, select, varying_like
+from ..transforms._mixture import DEGREES, MAX_COMPONENTS, Mixture
+from . import _random
+from ._position import FlatModel, FlatState
+
+NAME = "parent_proposal"
+MAX_COORDINATES = 24
+
+
+class _Row(IntEnum):
+    HEADER = (
+        0  # the number of coordinates, the component's weight, and the tail's share
+    )
+    COORDINATES = 1  # in ascending order
+    MEAN = 2
+    SCALE = 3
+    VALUES = 4
+
+
+_SHAPE = MAX_COMPONENTS, len(_Row) + MAX_COORDINATES, MAX_COORDINATES
+
+
+def inactive(dtype: Any) -> np.ndarray:
+    """It takes no step, but lets a compiled program take a proposal later."""
+    return np.zeros(_SHAPE, dtype)
+
+
+def pack(coordinates: np.ndarray, mixture: Mixture) -> np.ndarray:
+    array, whole = inactive(float), mixture.padded(MAX_COMPONENTS, MAX_COORDINATES)
+    header = array[:, _Row.HEADER]
+    header[:, 0], header[:, 2] = len(coordinates), whole.tail_share
+    header[:, 1] = np.exp(whole.log_weights)
+    array[:, _Row.COORDINATES, : len(coordinates)] = coordinates
+    array[:, _Row.MEAN], array[:, _Row.SCALE] = whole.mean, whole.scale
+    array[:, _Row.VALUES], array[:, len(_Row) :] = whole.values, whole.basis
+    return array
+
+
+def coordinates_of(array: np.ndarray) -> np.ndarray:
+    return array[0, _Row.COORDINATES, : int(array[0, _Row.HEADER, 0])].astype(int)
+
+
+def step(
+    rng_key: Array, model: FlatModel, state: FlatState, array: Array
+) -> tuple[FlatState, Array]:
+    """Also give the number of gradients. A proposal for other coordinates is skipped."""
+    if jnp.shape(array) != _SHAPE:
+        raise ValueError(
+            f"{NAME} has shape {jnp.shape(array)}. Pass one chain's, as sample gave it."
+        )
+    count = array[0, _Row.HEADER, 0]
+    is_own = jnp.arange(MAX_COORDINATES) < count
+    coordinates = array[0, _Row.COORDINATES].astype(jnp.int32)
+    is_in_order = jnp.diff(coordinates, prepend=-1) > 0
+    is_sound = ~is_own | (is_in_order & (coordinates < state.position.size))
+    is_active = (count > 0) & is_sound.all()
+
+    def jump(state: FlatState) -> FlatState:
+        mixture, position = _mixture(array), state.position
+        new, log_uniform = _draw(rng_key, mixture, is_own)
+        old = jnp.where(is_own, position[coordinates], 0)
+        places = jnp.where(is_own, coordinates, position.size)
+        proposal = model.evaluate(position.at[places].set(new, mode="drop"))
+        log_proposal = mixture.evaluate(jnp.stack([old, new]), count)[0]
+        log_ratio = proposal.logdensity - state.logdensity
+        log_ratio += log_proposal[0] - log_proposal[1]
+        is_finite = jnp.isfinite(log_ratio + jnp.sum(proposal.as_given.position))
+        is_accepted = computed_once(is_finite & (log_uniform < log_ratio))
+        return select(is_accepted, proposal, state)
+
+    state = varying_like(state, rng_key, array)
+    return jax.lax.cond(is_active, jump, lambda x: x, state), is_active.astype(
+        jnp.int32
+    )
+
+
+def _mixture(array: Array) -> Mixture:
+    header = array[:, _Row.HEADER]
+    return Mixture(
+        mean=array[:, _Row.MEAN],
+        scale=array[:, _Row.SCALE],
+        basis=array[:, len(_Row) :],
+        values=array[:, _Row.VALUES],
+        log_weights=jnp.log(header[:, 1]),
+        tail_share=header[0, 2],
+    )
+
+
+def _draw(rng_key: Array, mixture: Mixture, is_own: Array) -> tuple[Array, Array]:
+    """Give a draw of the mixture, and the log of a uniform for the Metropolis test."""
+    count, dtype = MAX_COORDINATES + DEGREES, mixture.mean.dtype
+    uniforms = _random.uniform(rng_key, count + 3, dtype)
+    for_component, for_tail, for_test = uniforms[count:]
+    centred = 2 * uniforms[:count] - 1 + jnp.finfo(dtype).eps
+    normals = computed_once(2**0.5 * jax.lax.erf_inv(centred))
+    radius = jnp.mean(normals[MAX_COORDINATES:] ** 2) ** -0.5
+    z = normals[:MAX_COORDINATES] * jnp.where(for_tail < mixture.tail_share, radius, 1)
+
+    bounds = jnp.cumsum(jnp.exp(mixture.log_weights))
+    index = jnp.sum(bounds[:-1] <= for_component * bounds[-1])
+    mean, scale, basis, values = (field[index] for field in mixture[:4])
+    z += matmul(basis, matmul(z, basis) * (jnp.sqrt(values) - 1))
+    return jnp.where(is_own, mean + scale * z, 0), jnp.log1p(-for_test)
