@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import namespace
+from ..mcmc import _parent_proposal
 from ..mcmc._kernel import Tuning
 from ..mcmc._metric import Factor, with_eigenpairs
 from . import _length, _opening
@@ -63,6 +64,16 @@ class Learner(NamedTuple):
     restarts: Any  # the step at which each chain was restarted, or 0
     shared: Shared
 
+    @property
+    def is_nearly_normal(self) -> bool:
+        """Then the steps are altered to be exact on a normal, and the search only halves.
+
+        A proposal for the parents takes over the crossing of their wide regions.
+        """
+        proposal = (self.tuning.followers or {}).get(_parent_proposal.NAME)
+        has_proposal = proposal is not None and proposal.any()
+        return has_proposal or self.shared.extent < _length.NEARLY_NORMAL
+
 
 def to_tuning(learner: Learner, own: _opening.Assessment, most_steps: int) -> Tuning:
     shared, is_pooled = learner.shared, learner.arrivals != NEVER
@@ -81,7 +92,7 @@ def to_tuning(learner: Learner, own: _opening.Assessment, most_steps: int) -> Tu
         num_integration_steps=each(num_steps, 1),
         identity_probability=each(0, own.is_climbing_fast / 2),
         long_probability=each(0),
-        frequency=each(shared.extent < _length.NEARLY_NORMAL),
+        frequency=each(learner.is_nearly_normal),
         reparameterization=learner.tuning.reparameterization,
         followers=learner.tuning.followers,
     )

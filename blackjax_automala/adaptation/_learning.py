@@ -89,7 +89,7 @@ def _learn_step_size(learner: Learner, record: Record, now: int) -> Learner:
     shared, is_pooled = learner.shared, learner.arrivals != NEVER
     if not is_pooled.any() or not np.isnan(shared.expected_score):
         return learner
-    is_normal = shared.extent < _length.NEARLY_NORMAL
+    is_normal = learner.is_nearly_normal
     step_size = _step_size.learn_step_size(
         Record(*(rows[is_pooled] for rows in record)),
         shared.step_size,

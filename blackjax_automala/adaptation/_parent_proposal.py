@@ -42,8 +42,14 @@ def learn_proposal(
             break
     if best is None:
         return None
-    mixture = fit_mixture(draws.positions[:, best], rng, _TAIL_SHARE)
-    return _parent_proposal.pack(best, mixture)
+    return fit_proposal(best, draws, rng)
+
+
+def fit_proposal(
+    coordinates: np.ndarray, draws: Draws, rng: np.random.Generator
+) -> np.ndarray:
+    mixture = fit_mixture(draws.positions[:, coordinates], rng, _TAIL_SHARE)
+    return _parent_proposal.pack(coordinates, mixture)
 
 
 def _acceptance(

@@ -71,10 +71,11 @@ class PackableBijector(Bijector, Protocol):
         """The same map in the shapes of `identity`. It leaves further coordinates alone."""
 
 
-def written_into(identity: T, smaller: T) -> T:
-    """Write each array into the corner of its counterpart."""
-    for whole, field in zip(*map(jax.tree.leaves, (identity, smaller)), strict=True):
-        whole[tuple(map(slice, np.shape(field)))] = field
+def written_into(identity: T, other: T) -> T:
+    """Copy the corner that each array of `other` shares with its counterpart."""
+    for whole, field in zip(*map(jax.tree.leaves, (identity, other)), strict=True):
+        corner = tuple(map(slice, np.minimum(whole.shape, np.shape(field))))
+        whole[corner] = field[corner]
     return identity
 
 

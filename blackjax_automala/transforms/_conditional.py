@@ -104,6 +104,8 @@ class Conditional(NamedTuple):
 
     def resized(self, size: int, room: int) -> "Conditional":
         own = len(self.origin)
+        if rank_for(size) < len(self.offsets) or room < len(self.rows):
+            raise ValueError("The map does not fit those shapes.")
         gaps = np.repeat([own, 2 * own], size - own)
         widened = self._replace(outputs=np.insert(self.outputs, gaps, 0, axis=1))
         return written_into(self.identity(size, room), widened)

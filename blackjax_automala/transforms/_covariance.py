@@ -110,6 +110,8 @@ class Correlations(NamedTuple):
         """Give each block's factor, with the axes (row, column, block)."""
         xp, width = namespace(self, position), len(self.parents)
         eye, below = _triangles(width, position.dtype)
+        if not len(self.forms):
+            return eye, None
         is_partial, is_unit_rows, is_log_cholesky = self._is_of_form
         raw = self.slopes * take(position, self.parents)
         entries = raw * below
@@ -131,6 +133,8 @@ class Correlations(NamedTuple):
 
     def pullback(self, saved: Any, by_factors: Values, gradient: Values) -> Values:
         """Add the parents' share to `gradient`."""
+        if not len(self.forms):
+            return gradient
         xp, (table, numerators, multipliers, lengths) = namespace(gradient), saved
         eye, below = _triangles(len(self.parents), gradient.dtype)
         is_partial, is_unit_rows, is_log_cholesky = self._is_of_form

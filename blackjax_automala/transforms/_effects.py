@@ -109,26 +109,70 @@ class Effects(NamedTuple):
         return int(np.ravel_multi_index(choices, _ROOMS))
 
     def resized(self, size: int, room: int) -> "Effects":
-        whole = self.identity(size, room)
-        slots = np.arange(whole.members.size).reshape(whole.members.shape)
-        slots = slots[tuple(map(slice, self.members.shape))].ravel()
+        whole, slots = self.identity(size, room), np.nonzero(self.is_member)
+        linear = self.linear.resized(size, len(whole.linear.outputs))
+        if len(self.members) == 1:
+            slots = np.divmod(np.arange(len(slots[0])), len(whole.members))[::-1]
+        return self._copied_into(whole, slots)._replace(linear=linear)
 
-        def in_slots(rows: np.ndarray) -> np.ndarray:
-            """A last column beyond the slots stays the last."""
-            extra = rows.shape[-1] - len(slots)
-            wider = np.zeros((*rows.shape[:-1], whole.members.size + extra))
-            wider[..., np.r_[slots, np.full(extra, -1)]] = rows
-            return wider
-
-        moved = self._replace(
-            scales=self.scales._replace(
-                coefficients=in_slots(self.scales.coefficients),
-                levels=in_slots(self.scales.levels),
-            ),
-            fixed=self.fixed._replace(slopes=in_slots(self.fixed.slopes)),
-            linear=self.linear.resized(size, len(whole.linear.outputs)),
+    def compacted(self) -> "Effects":
+        """The same map without spare room. Single effects get blocks of width 1."""
+        size, (width, _) = len(self.is_mapped), self.members.shape
+        slots, is_owned = (
+            np.nonzero(self.is_member),
+            self.correlations.owners.any(axis=1),
         )
-        return written_into(whole, moved)
+        is_linked = self.term.hessian.any(axis=-1) & ~np.eye(width, dtype=bool)
+        if width <= MAX_BLOCK_WIDTH and not (is_linked.any() or is_owned.any()):
+            slots = np.zeros_like(slots[0]), np.arange(len(slots[0]))
+        rows, num_blocks = (int(indices.max()) + 1 for indices in slots)
+        shape = (
+            rows if width <= MAX_BLOCK_WIDTH else max(rows, MAX_BLOCK_WIDTH + 1),
+            num_blocks,
+        )
+        count = max(_last(self.scales.is_read), _last(self.fixed.is_member), 1)
+        whole = self.blank(size, shape, 0, count)._replace(
+            correlations=Correlations.identity(shape[0], _last(is_owned), num_blocks)
+        )
+        linear = self.linear.resized(size, self.linear.rank)
+        return self._copied_into(whole, slots)._replace(linear=linear)
+
+    def _copied_into(self, whole: "Effects", slots: tuple[Indices, ...]) -> "Effects":
+        """`slots` are the new places of the members. Only single effects may move."""
+        old = np.nonzero(self.is_member)
+        old_flat = np.ravel_multi_index(old, self.members.shape)
+        new_flat = np.ravel_multi_index(slots, whole.members.shape)
+
+        def moved(rows: np.ndarray, num_others: int = 0) -> np.ndarray:
+            """The last axis is the slot, flattened, and then any others."""
+            result = np.zeros((*rows.shape[:-1], whole.members.size + num_others))
+            result[..., new_flat] = rows[..., old_flat]
+            result[..., whole.members.size :] = rows[..., self.members.size :]
+            return result
+
+        hessian = self.term.hessian
+        if 1 in (len(self.members), len(whole.members)):
+            hessian = np.zeros_like(whole.term.hessian)
+            hessian[slots[0], *slots] = self.term.hessian[old[0], *old]
+        members, is_member, is_centred, pull = (
+            moved(field.ravel()).reshape(whole.members.shape)
+            for field in (self.members, self.is_member, self.is_centred, self.term.pull)
+        )
+        rearranged = Effects(
+            members,
+            is_member,
+            is_centred,
+            self.is_mapped,
+            Term(hessian, pull),
+            self.scales._replace(
+                coefficients=moved(self.scales.coefficients, 1),
+                levels=moved(self.scales.levels, 1),
+            ),
+            self.correlations,
+            self.fixed._replace(slopes=moved(self.fixed.slopes)),
+            whole.linear,
+        )
+        return written_into(whole, rearranged)
 
     @property
     def is_used(self) -> Values:
@@ -147,7 +191,7 @@ class Effects(NamedTuple):
         whole = self.identity(size, self.room(size))
         cubes = _COST_PER_DENSE_CUBE * len(whole.members) ** 3
         if width <= MAX_BLOCK_WIDTH:
-            cubes = _COST_PER_CUBE * whole.members.size * width**2
+            cubes = _COST_PER_CUBE * whole.term.hessian.size * len(whole.members)
         entries = whole.linear.inputs.size + whole.linear.outputs.size
         return cubes + _COST_PER_ENTRY * entries
 
@@ -288,3 +332,8 @@ def _rank(index: int, size: int) -> int:
 
 def _flat(slots: Values) -> Values:
     return slots.reshape(*slots.shape[:-2], -1)
+
+
+def _last(values: np.ndarray) -> int:
+    """The length without trailing zeros."""
+    return len(np.trim_zeros(values, "b"))

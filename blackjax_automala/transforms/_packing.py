@@ -89,7 +89,12 @@ def unpack(array: Values, size: int) -> Change:
         change = _table.read(array)
     else:
         change = tuple(_read(array, size))
-    return tuple(b for b in change if not is_concrete(array) or b.is_used)
+    if not is_concrete(array):
+        return change
+    used = [
+        jax.tree.map(np.asarray, bijector) for bijector in change if bijector.is_used
+    ]
+    return tuple(b.compacted() if isinstance(b, Effects) else b for b in used)
 
 
 def size_of(array: Values) -> int:

@@ -57,10 +57,10 @@ def find_effects(
             blocks.members.shape[1]
             <= Effects.identity(size, blocks.room(size)).members.shape[1]
         ):
-            yield blocks
+            yield blocks.compacted()
         is_small = sum(family.members.size for family in families) <= WIDTHS[-1]
         if is_small and not entries and (len(families) > 1 or meeting):
-            yield fit_dense(likelihood, families, probes.precision)
+            yield fit_dense(likelihood, families, probes.precision).compacted()
     except (DoesNotFit, FloatingPointError):
         return
 

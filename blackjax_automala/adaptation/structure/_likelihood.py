@@ -31,7 +31,7 @@ class Likelihood:
         """`others` are the coordinates that are neither effects nor their parents."""
         self._probes = probes
         size = draws.positions.shape[1]
-        self._non_centring = assemble(families, size).bijector
+        self._non_centring = assemble(families, size).bijector.compacted()
         self._is_effect = self._non_centring.is_mapped
         self._columns: dict[int, np.ndarray] = {}
         self.reference = _reference(draws, families)

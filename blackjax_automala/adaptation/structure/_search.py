@@ -65,14 +65,16 @@ class _Candidate(NamedTuple):
 def improve(change: Change, draws: Draws, probes: Probes, attempt: int) -> Outcome:
     size = draws.positions.shape[1]
     draws = draws.at_most(np.clip(_MAX_VALUES // size, LEAST_ROWS, _MAX_ROWS))
-    with contextlib.suppress(OverBudget):
-        draws = with_far_rows(change, draws, probes)
-    plain = _Candidate.of((), draws)
-    current = _Candidate.of(change, draws) if change else plain
     kept = tuple(bijector for bijector in change if not isinstance(bijector, Tails))
-    untailed = current if len(kept) == len(change) else plain
-    if 0 < len(kept) < len(change):
-        untailed = _Candidate.of(kept, draws)
+    mapped = pulled(kept, draws)
+    with contextlib.suppress(OverBudget):
+        draws, mapped = with_far_rows(kept, draws, mapped, probes)
+    plain = _Candidate.of((), draws)
+    untailed = current = (
+        _Candidate.of((), mapped)._replace(change=kept) if kept else plain
+    )
+    if tails := change[: len(change) - len(kept)]:
+        current = _Candidate.of(tails, mapped)._replace(change=change)
     retuned = untailed.with_tails()
     candidates = [retuned, plain] if kept else [retuned]
 

@@ -4,9 +4,8 @@ from itertools import product
 
 import numpy as np
 
-from ...transforms._conditional import Conditional
-from ...transforms._effects import Effects
-from ...transforms._sequence import Change, forward
+from ...transforms._sequence import Change, forward, parents_of
+from ...transforms._shrinkage import Shrinkage
 from ...transforms._tails import Tails
 from .._history import Draws, pulled
 from .._probes import Probes
@@ -50,25 +49,45 @@ def find_tails(draws: Draws, misfit: np.ndarray) -> Tails | None:
     return Tails(*whole)
 
 
-def with_far_rows(change: Change, draws: Draws, probes: Probes) -> Draws:
-    """Add points from the parents' long tails, which a short warm-up seldom visits."""
-    parts = tuple(part for part in change if isinstance(part, Conditional | Effects))
-    if not parts or draws.is_held_out.all() or not draws.is_held_out.any():
-        return draws
-    mapped, found = pulled(parts, draws), [draws]
-    spreads = mapped.spreads()
-    sides = mapped.where(mapped.is_held_out), mapped.where(~mapped.is_held_out)
-    for parent, sign, own in product(parts[0].used_parents, (-1, 1), sides):
-        start = own.where(np.argsort(sign * own.positions[:, parent])[-1:])
-        u = np.tile(start.positions, (len(_DISTANCES), 1))
-        u[:, parent] += sign * spreads[parent] * _DISTANCES
-        x, log_jacobian, _ = forward(parts, u)
+def with_far_rows(
+    change: Change, draws: Draws, mapped: Draws, probes: Probes
+) -> tuple[Draws, Draws]:
+    """Add points from the parents' long tails, which a short warm-up seldom visits.
+
+    `mapped` holds the same draws in the coordinates of `change`.
+    """
+    parents = parents_of(tuple(b for b in change if not isinstance(b, Shrinkage)))
+    if not parents.size or draws.is_held_out.all() or not draws.is_held_out.any():
+        return draws, mapped
+    sides = np.flatnonzero(mapped.is_held_out), np.flatnonzero(~mapped.is_held_out)
+    rays, starts, spreads = [], [], mapped.spreads()
+    for parent, sign, side in product(parents, (-1, 1), sides):
+        starts.append(side[np.argmax(sign * mapped.positions[side, parent])])
+        rays.append(np.tile(mapped.positions[starts[-1]], (len(_DISTANCES), 1)))
+        rays[-1][:, parent] += sign * spreads[parent] * _DISTANCES
+
+    # Follow each ray for as long as the density holds up.
+    farthest: dict[int, Draws] = {}
+    alive, origins = np.arange(len(rays)), mapped.where(np.array(starts))
+    for points in np.swapaxes(rays, 0, 1):
+        x, log_jacobian, _ = forward(change, points[alive])
         values, gradients = probes(x)
-        is_near = values + log_jacobian > start.logdensities - _MAX_FALL
-        if count := np.cumprod(is_near & np.isfinite(gradients).all(axis=1)).sum():
-            last = slice(count - 1, count)
-            found.append(Draws(x[last], gradients[last], values[last], *start[3:]))
-    joined = Draws(*map(np.concatenate, zip(*found, strict=True)))
+        is_near = values + log_jacobian > origins.logdensities[alive] - _MAX_FALL
+        is_near &= np.isfinite(gradients).all(axis=1)
+        rows = Draws(x, gradients, values, *origins.where(alive)[3:])
+        farthest |= {
+            alive[i]: rows.where(slice(i, i + 1)) for i in np.flatnonzero(is_near)
+        }
+        if not (alive := alive[is_near]).size:
+            break
+    if not farthest:
+        return draws, mapped
+    far = _joined(*farthest.values())
+    return _joined(draws, far), _joined(mapped, pulled(change, far))
+
+
+def _joined(*parts: Draws) -> Draws:
+    joined = Draws(*map(np.concatenate, zip(*parts, strict=True)))
     return joined.where(np.lexsort((joined.steps, joined.chains)))
 
 
