@@ -65,7 +65,7 @@ def _effects(noise: Noise, size: int, is_dense: bool = False) -> Effects:
     free = np.arange(1, size)
     fixed, free = (free[-1:], free[:-1]) if size > 3 else (free[:0], free)
     shape = (24, 1) if is_dense else (4, 2)
-    part = Effects.blank(size, shape, 0, 16)
+    part = Effects.blank(size, shape, 16)
     is_centred = noise() > 0
     for block, group in enumerate([free[:24]] if is_dense else [free[:2], free[2:6]]):
         own, root = (

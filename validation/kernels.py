@@ -19,15 +19,17 @@ from blackjax_automala import (
     automala,
 )
 from blackjax_automala.adaptation._autohmc import AutoHMCMove
+from blackjax_automala.mcmc import _parent_proposal
 from blackjax_automala.mcmc._autohmc import AutoHMCKernel
 from blackjax_automala.mcmc._kernel import Tuning
 from blackjax_automala.mcmc._metric import factorise
-from blackjax_automala.mcmc._position import flatten_state
+from blackjax_automala.mcmc._position import flatten_model, flatten_state
 from blackjax_automala.mcmc._reparameterized import to_chain
 from blackjax_automala.mcmc._rows import Rows
 from blackjax_automala.mcmc._step import Phase
 from blackjax_automala.running._block import advance_chains
 from blackjax_automala.tracing._computation import trace_density
+from blackjax_automala.transforms._mixture import Mixture
 from blackjax_automala.transforms._sequence import pull, unpack
 
 from .changes import KINDS, random_change
@@ -44,6 +46,17 @@ _BAD_CHANGES = {
     kind: random_change(np.random.default_rng(0), DIMENSION, 0.2, [kind])
     for kind in KINDS
 }
+# It suits no target: two components, off centre, for two of the three coordinates.
+_PROPOSED = np.array([0, 2])
+_PROPOSAL = Mixture(
+    mean=np.array([[-1.0, 0.5], [1.5, 0.0]]),
+    scale=np.array([[2.0, 1.0], [1.0, 2.0]]),
+    basis=np.array([[[0.6, -0.8], [0.8, 0.6]], np.eye(2)]),
+    values=np.array([[2.0, 0.5], [1.0, 1.5]]),
+    log_weights=np.log([0.3, 0.7]),
+    tail_share=np.array(0.3),
+)
+_PACKED_PROPOSAL = _parent_proposal.pack(_PROPOSED, _PROPOSAL)
 _mala = partial(automala, inverse_mass_matrix=_DIAGONAL)
 _hmc = partial(autohmc, step_size=0.5, num_integration_steps=3)
 
@@ -114,6 +127,11 @@ OURS: dict[str, Callable[..., SamplingAlgorithm]] = {
         f"autohmc, bad {kind} map": partial(_hmc, reparameterization=array)
         for kind, array in _BAD_CHANGES.items()
     },
+    "autohmc, parents' proposal": partial(
+        _hmc,
+        reparameterization=_BAD_CHANGES["effects"],
+        parent_proposal=_PACKED_PROPOSAL,
+    ),
     "autohmc, as sample drives it": partial(
         _as_in_sample, _BAD_CHANGES["conditional"], False
     ),
@@ -175,10 +193,26 @@ def _without_jacobian(kind: str, logdensity: Callable) -> SamplingAlgorithm:
     return OURS[f"autohmc, bad {kind} map"](less_volume)
 
 
+def _without_hastings_ratio(logdensity: Callable) -> SamplingAlgorithm:
+    """The parents' move, for a density that cancels the ratio of the proposal's."""
+
+    def tilted(x: Array) -> Array:
+        return logdensity(x) + _PROPOSAL.evaluate(x[_PROPOSED])[0]
+
+    def step(key: Array, state: Any) -> tuple[Any, None]:
+        model = flatten_model(tilted, state.position)
+        start, array = model.evaluate(state.position), jnp.asarray(_PACKED_PROPOSAL)
+        moved, _ = _parent_proposal.step(key, model, start, array)
+        return autohmc.init(moved.position, logdensity), None
+
+    return autohmc(logdensity)._replace(step=step)
+
+
 BROKEN: dict[str, Callable[..., SamplingAlgorithm]] = {
     "no reversibility check": partial(_with_one_test, _metropolis_alone),
     "no Metropolis test": partial(_with_one_test, _reversibility_alone),
     "momentum from the wrong metric": _wrong_momentum,
+    "no Hastings ratio for the parents": _without_hastings_ratio,
     **{f"no Jacobian of {kind}": partial(_without_jacobian, kind) for kind in KINDS},
 }
 

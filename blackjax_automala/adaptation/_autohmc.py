@@ -21,8 +21,7 @@ from . import _history, _learning, _length, _metric, _restarts
 from ._algorithm import build_adaptation
 from ._earlier import EarlierTuning, adopt, is_time_to_adopt, settled_only_if_together
 from ._estimators import assemble
-from ._learned import NEVER, Learner, Shared, with_rotation
-from ._learning import Options
+from ._learned import NEVER, Learner, Options, Shared, with_rotation
 from ._log_cost import MARGIN
 from ._move import Move
 from ._probes import Probes

@@ -1,4 +1,4 @@
-"""Take over the tuning of an earlier run, with the score that it had there."""
+"""Take over the tuning of an earlier run, with the cost that it had there."""
 
 from typing import Any, NamedTuple
 
@@ -50,17 +50,17 @@ def adopt(
     geometry = _geometry(parameters["inverse_mass_matrix"], learner.shared.geometry)
     step_size = float(parameters["step_size"])
     duration = step_size * parameters["num_integration_steps"]
-    extent, stretch = _length.factors(duration, parameters.get("frequency", 0) > 0)
+    widest, multiplier = _length.factors(duration, parameters.get("frequency", 0) > 0)
     with np.errstate(all="ignore"):
         expected = log_steps(_metric.misfit_of(geometry, pulled(change, earlier.draws)))
     shared = learner.shared._replace(
         geometry=_metric.cast(geometry, learner.shared.geometry, dtype),
         step_size=step_size,
-        extent=extent,
-        stretch=stretch,
+        max_whitened_sd=widest,
+        length_multiplier=multiplier,
         last_change=now,
         next_fit=now + 2 * WARM_START_CHECK,
-        expected_score=expected,
+        expected_log_steps=expected,
     )
     array = None if array is None else array.astype(dtype)[None]
     followers = jax.tree.map(lambda x: x.astype(dtype)[None], followers_in(parameters))
@@ -75,7 +75,7 @@ def adopt(
 
 def settled_only_if_together(before: Learner, after: Learner) -> Learner:
     """Tuning that fits each chain's own mode must not end a run whose chains are apart."""
-    if np.isnan(before.shared.expected_score) or not after.shared.is_settled:
+    if np.isnan(before.shared.expected_log_steps) or not after.shared.is_settled:
         return after
     is_mapped = after.tuning.reparameterization is not None
     if not are_apart(since(after.history, after.arrivals, is_mapped)):

@@ -8,11 +8,27 @@ from .._arrays import namespace
 from ..mcmc import _parent_proposal
 from ..mcmc._kernel import Tuning
 from ..mcmc._metric import Factor, with_eigenpairs
-from . import _length, _opening
-from ._history import History
+from ..transforms._packing import Change, unpack
+from . import _history, _length, _opening
+from ._history import Draws, History
+from ._log_cost import MARGIN
 from ._metric import Geometry
+from ._schedule import Clock
 
-NEVER = 2**31 - 1
+NEVER = np.iinfo(np.int32).max
+# Draws count from half of the steps so far, and from this share of all at the latest.
+_LATEST_WINDOW_START = 0.25
+_ENOUGH_IF_NORMAL = 64
+_last_unpacked: tuple[Any, Change] = None, ()
+
+
+class Options(NamedTuple):
+    reparameterize: bool
+    may_end_early: bool
+    least_gain: float = MARGIN  # in log steps, for which a first map is sought
+    enough_if_normal: float = (
+        _ENOUGH_IF_NORMAL  # effective draws that settle the tuning
+    )
 
 
 class Shared(NamedTuple):
@@ -20,16 +36,15 @@ class Shared(NamedTuple):
 
     geometry: Geometry
     step_size: Any
-    extent: Any  # the largest deviation in the metric's units; 1 on a normal target
-    stretch: Any  # lengthens trajectories while some coordinate stays slow
+    max_whitened_sd: Any  # in the metric's units; 1 on a normal target
+    length_multiplier: Any  # balances the slowest mean against the slowest square
     last_change: Any  # of the map, or by a restart
     last_length_change: Any
     next_fit: Any
     next_search: Any
     num_searches: Any
-    expected_score: (
-        Any  # of a warm start's tuning, until that is checked; otherwise NaN
-    )
+    # Of a warm start's tuning, until that is checked; otherwise NaN.
+    expected_log_steps: Any
     is_settled: Any  # one more block will tune the step alone
     is_finished: Any
 
@@ -40,21 +55,21 @@ class Shared(NamedTuple):
         return cls(
             geometry=geometry,
             step_size=step_size,
-            extent=one,
-            stretch=one,
+            max_whitened_sd=one,
+            length_multiplier=one,
             last_change=zero,
             last_length_change=zero,
             next_fit=zero,
             next_search=zero,
             num_searches=zero,
-            expected_score=np.nan * one,
+            expected_log_steps=np.nan * one,
             is_settled=no,
             is_finished=no,
         )
 
     @property
     def duration(self) -> float:
-        return _length.duration(self.extent, self.stretch)
+        return _length.duration(self.max_whitened_sd, self.length_multiplier)
 
 
 class Learner(NamedTuple):
@@ -65,14 +80,57 @@ class Learner(NamedTuple):
     shared: Shared
 
     @property
+    def change(self) -> Change:
+        """The map in force, in float64. Many learners ask for it after each block."""
+        global _last_unpacked
+        array, (last, change) = self.tuning.reparameterization, _last_unpacked
+        if array is None:
+            return ()
+        if array is not last:
+            change = unpack(
+                array[0].astype(np.float64), len(self.shared.geometry.scale)
+            )
+            _last_unpacked = array, change
+        return change
+
+    @property
+    def proposal(self) -> np.ndarray | None:
+        """The parents' proposal, if one is active."""
+        array = (self.tuning.followers or {}).get(_parent_proposal.NAME)
+        return array[0] if array is not None and array.any() else None
+
+    def sharing(self, **fields: Any) -> "Learner":
+        return self._replace(shared=self.shared._replace(**fields))
+
+    def with_map(self, array: np.ndarray | None) -> "Learner":
+        return self._replace(tuning=self.tuning._replace(reparameterization=array))
+
+    def changed_at(self, now: int) -> "Learner":
+        """The kernel has changed so much that its mixing must be measured anew."""
+        return self.sharing(
+            length_multiplier=1, last_change=now, last_length_change=now
+        )
+
+    def has_draws(self, clock: Clock) -> bool:
+        return np.sum(self.history.steps >= self._window_starts(clock)[:, None]) >= 2
+
+    def draws(self, clock: Clock, in_model_coordinates: bool = False) -> Draws:
+        has_map = self.tuning.reparameterization is not None
+        is_mapped = has_map and not in_model_coordinates
+        return _history.since(self.history, self._window_starts(clock), is_mapped)
+
+    def _window_starts(self, clock: Clock) -> np.ndarray:
+        latest = int(_LATEST_WINDOW_START * clock.num_steps)
+        return np.maximum(self.arrivals, min(clock.block_end // 2, latest))
+
+    @property
     def is_nearly_normal(self) -> bool:
         """Then the steps are altered to be exact on a normal, and the search only halves.
 
         A proposal for the parents takes over the crossing of their wide regions.
         """
-        proposal = (self.tuning.followers or {}).get(_parent_proposal.NAME)
-        has_proposal = proposal is not None and proposal.any()
-        return has_proposal or self.shared.extent < _length.NEARLY_NORMAL
+        is_narrow = self.shared.max_whitened_sd < _length.NEARLY_NORMAL
+        return is_narrow or self.proposal is not None
 
 
 def to_tuning(learner: Learner, own: _opening.Assessment, most_steps: int) -> Tuning:

@@ -1,9 +1,9 @@
 """Learn how long autoHMC's trajectories last.
 
-A quarter period forgets both a normal coordinate and its square. A shorter trajectory leaves
-successive draws close, which harms a mean. A longer one leaves them on opposite sides at the
-same distance, which harms an interval. So the length balances the slowest mean against the
-slowest square.
+A quarter period forgets both a normal coordinate and its square. A shorter trajectory
+leaves successive draws close, which harms a mean. A longer one leaves them on opposite
+sides at the same distance, which harms an interval. So the length balances the slowest mean
+against the slowest square.
 """
 
 from typing import Any, NamedTuple

@@ -25,7 +25,7 @@ class Geometry(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """A metric fitted to the rows that are not held out, and its score on the others."""
+    """A metric fitted to the rows that are not held out, and judged on the others."""
 
     geometry: Geometry
     threshold: float
@@ -112,17 +112,17 @@ def refine(found: Fit, draws: Draws) -> tuple[Geometry, float]:
     x /= geometry.scale
     g *= geometry.scale
     x, g = _rotate(geometry, x, g)
-    extents = _extents(x, g)
+    sds = _whitened_sds(x, g)
     # A hierarchical scale has large gradients, so its Fisher scale is far below the range
     # that it must cross. It moves halfway there, unless that would undo a correlation.
     squares = geometry.basis**2
     involvement = squares @ np.log(geometry.values) ** 2
-    widening = np.log(np.maximum(extents, 1)) * np.exp(-involvement) / 2
-    along = _extents(x @ geometry.basis, g @ geometry.basis) / np.exp(
+    widening = np.log(np.maximum(sds, 1)) * np.exp(-involvement) / 2
+    along = _whitened_sds(x @ geometry.basis, g @ geometry.basis) / np.exp(
         widening @ squares
     )
-    extent = max(np.max(extents / np.exp(widening)), np.max(along), 1)
-    return geometry._replace(scale=geometry.scale * np.exp(widening)), extent
+    widest = max(np.max(sds / np.exp(widening)), np.max(along), 1)
+    return geometry._replace(scale=geometry.scale * np.exp(widening)), widest
 
 
 def _rotate(
@@ -166,7 +166,7 @@ def _shrink(values: np.ndarray, threshold: Any) -> np.ndarray:
     return np.exp(np.where(np.abs(logs) > threshold, logs - threshold**2 / logs, 0))
 
 
-def _extents(x: np.ndarray, g: np.ndarray) -> np.ndarray:
+def _whitened_sds(x: np.ndarray, g: np.ndarray) -> np.ndarray:
     """The deviation of each column, as the lesser of two estimates.
 
     The sample's own spread is noisy, which inflates a maximum over many directions. The
@@ -175,5 +175,5 @@ def _extents(x: np.ndarray, g: np.ndarray) -> np.ndarray:
     a curved ridge, where they gain much.
     """
     spread, pull = np.abs(x).mean(axis=0), np.mean(np.sign(x) * g, axis=0)
-    extents = np.fmin(spread * (np.pi / 2) ** 0.5, np.sqrt(spread / np.abs(pull)))
-    return or_previous(extents, np.ones_like(extents))
+    sds = np.fmin(spread * (np.pi / 2) ** 0.5, np.sqrt(spread / np.abs(pull)))
+    return or_previous(sds, np.ones_like(sds))

@@ -6,7 +6,9 @@ from ..mcmc import _parent_proposal
 from ..transforms._mixture import Mixture, fit_mixture
 from ..transforms._sequence import Change, forward, parents_of
 from ._history import Draws
+from ._learned import Learner
 from ._probes import Probes
+from ._schedule import Clock
 
 _LEAST_DRAWS, _NUM_TRIALS = 64, 32
 # A model up to this size may have all its coordinates drawn afresh.
@@ -18,12 +20,33 @@ _TAIL_SHARE = 0.3
 
 
 def learn_proposal(
+    learner: Learner, clock: Clock, probes: Probes, is_wanted: bool, is_remapped: bool
+) -> Learner:
+    draws, rng = learner.draws(clock), np.random.default_rng(int(clock.block_end))
+    is_usable = len(draws.steps) >= _LEAST_DRAWS and np.isfinite(draws.positions).all()
+    if not (is_wanted and is_usable):
+        coordinates = None
+    elif learner.proposal is None or is_remapped or learner.shared.is_settled:
+        coordinates = _choose_coordinates(learner.change, draws, probes, rng)
+    else:
+        coordinates = _parent_proposal.coordinates_of(learner.proposal)
+    if coordinates is None and not learner.tuning.followers:
+        return learner
+
+    # An inactive proposal keeps the program that is already compiled.
+    array = _parent_proposal.inactive(learner.shared.geometry.scale.dtype)
+    if coordinates is not None:
+        mixture = fit_mixture(draws.positions[:, coordinates], rng, _TAIL_SHARE)
+        array[:] = _parent_proposal.pack(coordinates, mixture)
+    followers = {_parent_proposal.NAME: array[None]}
+    return learner._replace(tuning=learner.tuning._replace(followers=followers))
+
+
+def _choose_coordinates(
     change: Change, draws: Draws, probes: Probes, rng: np.random.Generator
 ) -> np.ndarray | None:
-    """`draws` are in the coordinates of `change`."""
+    """Try proposals from held-out draws, which are in the coordinates of `change`."""
     size, is_held_out = draws.positions.shape[1], draws.is_held_out
-    if len(draws.steps) < _LEAST_DRAWS or not np.isfinite(draws.positions).all():
-        return None
     parents = parents_of(change)
     # Under a horseshoe every coefficient has a parent, and only the shared ones are slow.
     shortest_first = parents[np.argsort(probes.variables.sizes[parents], kind="stable")]
@@ -40,16 +63,7 @@ def learn_proposal(
             best, best_acceptance = coordinates, acceptance
         if acceptance > _GOOD_ACCEPTANCE:
             break
-    if best is None:
-        return None
-    return fit_proposal(best, draws, rng)
-
-
-def fit_proposal(
-    coordinates: np.ndarray, draws: Draws, rng: np.random.Generator
-) -> np.ndarray:
-    mixture = fit_mixture(draws.positions[:, coordinates], rng, _TAIL_SHARE)
-    return _parent_proposal.pack(coordinates, mixture)
+    return best
 
 
 def _acceptance(

@@ -8,7 +8,7 @@ from ._warmup import informs_step_size
 USUAL_ENERGY_RANGE = 0.5
 # Where a few steps suffice, a rejection costs more than one step more does. So the aim
 # falls with the number of steps, down to the least.
-_RANGE_PER_STEP, _LEAST_RANGE = 0.03, 0.09
+_RANGE_PER_STEP, _LEAST_RANGE = 0.07, 0.09
 # Halving leaves less than this only beside a jump, however many halvings it took.
 _NO_RANGE = 1e-6
 # The step settles over this many transitions after the kernel has changed.

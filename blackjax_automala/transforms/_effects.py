@@ -25,11 +25,15 @@ from ._whitening import Blocks, Dense, Term
 # A room is one choice from each of these, with the first counting fastest. Saved arrays
 # hold rooms, so these may not change.
 WIDTHS = 4, 8, 24, 40, 56, 80, 104, 128  # the effects in a block
-_RANKS = 24, 48, 96, 192, 384, 768, 1536, 3072  # of the affine map
+# The ranks of the affine map. The last choice has room for a full matrix as well.
+_RANKS = 24, 48, 96, 192, 384, 768, 1536, 24
 COUNTS = 16, 32, 64, 128  # of fixed effects, and of features
+_ROOMS, _WITH_MATRIX = (len(COUNTS), len(_RANKS), len(WIDTHS)), len(_RANKS) - 1
 MAX_BLOCK_WIDTH = 8  # a wider block is the only one, and has no correlations
 _FEATURES_PER_FACTOR = 4
-_LARGEST_FULL_RANK, _SPARE_BLOCKS = 128, 4
+_SPARE_BLOCKS = 4
+# Up to this size, the room that most models share has the full matrix.
+_LARGEST_SHARED_MATRIX = 256
 # Measured times, in the units of `Bijector.cost`: for the cube of a block's width, and
 # for each entry of the affine map.
 _COST_PER_CUBE, _COST_PER_DENSE_CUBE, _COST_PER_ENTRY = 0.3, 0.012, 0.04
@@ -68,9 +72,7 @@ class Effects(NamedTuple):
     linear: Linear
 
     @classmethod
-    def blank(
-        cls, size: int, shape: tuple[int, int], rank: int, count: int
-    ) -> "Effects":
+    def blank(cls, size: int, shape: tuple[int, int], count: int) -> "Effects":
         (width, num_blocks), num_slots = shape, shape[0] * shape[1]
         num_factors = count // _FEATURES_PER_FACTOR if width <= MAX_BLOCK_WIDTH else 0
         return cls(
@@ -81,17 +83,18 @@ class Effects(NamedTuple):
             Scales.identity(count, num_slots),
             Correlations.identity(width, num_factors, num_blocks),
             FixedEffects.identity(count, num_slots),
-            Linear.identity(size, rank),
+            Linear.identity(size, 0),
         )
 
     @classmethod
     def identity(cls, size: int, room: int) -> "Effects":
-        count, rank, width = np.unravel_index(room % 256, _ROOMS)
+        count, rank, width = np.unravel_index(room % np.prod(_ROOMS), _ROOMS)
         width = WIDTHS[width]
         # Groups fill more than half of each block.
         num_blocks = size // (width // 2 + 1) + _SPARE_BLOCKS
         shape = width, num_blocks if width <= MAX_BLOCK_WIDTH else 1
-        return cls.blank(size, shape, _rank(rank, size), COUNTS[count])
+        linear = Linear.identity(size, _RANKS[rank], has_matrix=rank == _WITH_MATRIX)
+        return cls.blank(size, shape, COUNTS[count])._replace(linear=linear)
 
     @staticmethod
     def count_for_factors(num_factors: int) -> int:
@@ -100,17 +103,29 @@ class Effects(NamedTuple):
     def room(self, size: int) -> int:
         counts = len(self.fixed.members), len(self.scales.parents)
         factors = self.count_for_factors(len(self.correlations.forms))
-        ranks = [_rank(index, size) for index in range(len(_RANKS))]
+        rank = int(np.searchsorted(_RANKS[:-1], self.linear.rank))
+        # One full matrix is as fast as two factors with half its rows.
+        if self.linear.is_full or (rank > 0 and 2 * _RANKS[rank] >= size):
+            rank = _WITH_MATRIX
         choices = (
             np.searchsorted(COUNTS, max(*counts, factors)),
-            np.searchsorted(ranks, min(self.linear.rank, size)),
+            rank,
             np.searchsorted(WIDTHS, len(self.members)),
         )
         return int(np.ravel_multi_index(choices, _ROOMS))
 
+    def shared_room(self, size: int) -> int | None:
+        """The room that serves most models of this size, if it holds this map."""
+        count, rank, width = np.unravel_index(self.room(size), _ROOMS)
+        if count or width or (rank and size > _LARGEST_SHARED_MATRIX):
+            return None
+        rank = _WITH_MATRIX if size <= _LARGEST_SHARED_MATRIX else 0
+        return int(np.ravel_multi_index((0, rank, 0), _ROOMS))
+
     def resized(self, size: int, room: int) -> "Effects":
         whole, slots = self.identity(size, room), np.nonzero(self.is_member)
-        linear = self.linear.resized(size, len(whole.linear.outputs))
+        rank, has_matrix = len(whole.linear.outputs), len(whole.linear.matrix) > 0
+        linear = self.linear.resized(size, rank, has_matrix)
         if len(self.members) == 1:
             slots = np.divmod(np.arange(len(slots[0])), len(whole.members))[::-1]
         return self._copied_into(whole, slots)._replace(linear=linear)
@@ -131,11 +146,10 @@ class Effects(NamedTuple):
             num_blocks,
         )
         count = max(_last(self.scales.is_read), _last(self.fixed.is_member), 1)
-        whole = self.blank(size, shape, 0, count)._replace(
+        whole = self.blank(size, shape, count)._replace(
             correlations=Correlations.identity(shape[0], _last(is_owned), num_blocks)
         )
-        linear = self.linear.resized(size, self.linear.rank)
-        return self._copied_into(whole, slots)._replace(linear=linear)
+        return self._copied_into(whole, slots)._replace(linear=self.linear.compacted())
 
     def _copied_into(self, whole: "Effects", slots: tuple[Indices, ...]) -> "Effects":
         """`slots` are the new places of the members. Only single effects may move."""
@@ -192,7 +206,7 @@ class Effects(NamedTuple):
         cubes = _COST_PER_DENSE_CUBE * len(whole.members) ** 3
         if width <= MAX_BLOCK_WIDTH:
             cubes = _COST_PER_CUBE * whole.term.hessian.size * len(whole.members)
-        entries = whole.linear.inputs.size + whole.linear.outputs.size
+        entries = whole.linear.matrix.size or 2 * whole.linear.outputs.size
         return cubes + _COST_PER_ENTRY * entries
 
     def describe(self, names: CoordinateNames) -> Iterator[str]:
@@ -319,15 +333,6 @@ class Effects(NamedTuple):
         xp, (members, weights) = namespace(self, vector), self._mapped
         values = xp.concatenate([_flat(in_slots), in_fixed], axis=-1) * weights
         return add_at(xp.where(self.is_mapped > 0, 0, vector), members, values)
-
-
-_ROOMS = len(COUNTS), len(_RANKS), len(WIDTHS)
-
-
-def _rank(index: int, size: int) -> int:
-    """One full matrix is as fast as two with half its rows."""
-    is_full = size <= max(_LARGEST_FULL_RANK, 2 * _RANKS[index])
-    return size if is_full else _RANKS[index]
 
 
 def _flat(slots: Values) -> Values:

@@ -33,7 +33,7 @@ KINDS: dict[int, Any] = {
     3: Shrinkage,
     4: Effects,
 }
-_USUAL_TAGS = 1, 2, 3
+_USUAL_TAGS, _CONDITIONAL_TAG, _EFFECTS_TAG = (1, 2, 3), 2, 4
 _FORMAT = 3
 _NUM_ROOMS, _NUM_TAGS = 256, 16
 _MODULUS = 2 * _NUM_TAGS * _NUM_ROOMS
@@ -56,26 +56,22 @@ def usual_capacity(size: int) -> int:
 
 def pack(change: Change, size: int, capacity: int = 0) -> np.ndarray:
     """With a `capacity`, in couplings, the array has room for any of the usual kinds."""
-    tags = {kind: tag for tag, kind in KINDS.items()}
-    given: dict[int, Any] = {tags[type(bijector)]: bijector for bijector in change}
+    given = _by_tag(change)
     extras = [(t, b.room(size)) for t, b in given.items() if t not in _USUAL_TAGS]
     if len(extras) > 1:
         raise ValueError("An array holds at most one bijector beyond the usual kinds.")
     if not extras or given.keys() & _USUAL_TAGS[1:]:
-        couplings = given[2].room(size) if 2 in given else 0
-        return _write(given, size, max(capacity, couplings), *extras)
+        return _write(given, size, capacity, *extras)
     return _write(given, size, None, *extras)
 
 
 def pack_for_shared_program(change: Change, size: int) -> np.ndarray:
     """Most changes get one length, so that learning one of them compiles nothing."""
-    if not any(isinstance(b, Effects) and b.room(size) for b in change):
-        kinds = set(map(type, change))
-        if kinds <= {KINDS[tag] for tag in _USUAL_TAGS}:
-            change = (*change, Effects.identity(size, 0))
-        if Conditional not in kinds:
-            change = (*change, Conditional.identity(size, 0))
-    return pack(change, size, usual_capacity(size))
+    given, capacity = _by_tag(change), usual_capacity(size)
+    room = given.get(_EFFECTS_TAG, Effects.identity(size, 0)).shared_room(size)
+    if room is None or given.keys() - {*_USUAL_TAGS, _EFFECTS_TAG}:
+        return pack(change, size, capacity)
+    return _write(given, size, capacity, (_EFFECTS_TAG, room))
 
 
 def unpack(array: Values, size: int) -> Change:
@@ -111,6 +107,11 @@ def is_valid(array: Values, size: int) -> Values:
     return verdict
 
 
+def _by_tag(change: Change) -> dict[int, Any]:
+    tags = {kind: tag for tag, kind in KINDS.items()}
+    return {tags[type(bijector)]: bijector for bijector in change}
+
+
 def _write(
     given: dict[int, PackableBijector],
     size: int,
@@ -120,6 +121,8 @@ def _write(
     """`capacity` is None for an array without the usual kinds."""
     code = extra[1] + _NUM_ROOMS * (extra[0] + _NUM_TAGS * (capacity is not None))
     if capacity is not None:
+        if _CONDITIONAL_TAG in given:
+            capacity = max(capacity, given[_CONDITIONAL_TAG].room(size))
         capacity = next(each for each in _capacities(size) if each >= capacity)
     length = _length(size, _layout(capacity, extra))
     length += (code - length) % _MODULUS

@@ -59,7 +59,7 @@ def assemble(
     if rows > WIDTHS[-1] or count > COUNTS[-1]:
         raise DoesNotFit
     shape = WIDTHS[np.searchsorted(WIDTHS, rows)], blocks
-    bijector = Effects.blank(size, shape, 0, COUNTS[np.searchsorted(COUNTS, count)])
+    bijector = Effects.blank(size, shape, COUNTS[np.searchsorted(COUNTS, count)])
 
     for index, feature in enumerate(features):
         for field, value in zip(bijector.scales, feature, strict=False):

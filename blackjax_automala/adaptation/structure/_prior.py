@@ -11,6 +11,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
 from .._history import Draws
 from .._probes import Probes
@@ -213,7 +214,12 @@ def _centred(
         np.stack([starts, starts + SMALL * _units([middle], len(point))])
     )[1]
     precisions = (before - after)[:, middle] / SMALL
-    log_scales = -np.log(precisions[:-1] - precisions[-1]) / 2
+    precisions = precisions[:-1] - precisions[-1]
+    # But a scale with an upper bound keeps the precision that it has there.
+    at_bound = precisions / (scipy.special.expit(grid) ** -2 - 1)
+    if np.ptp(at_bound) < TOLERANCE * at_bound.mean():
+        precisions += at_bound.mean()
+    log_scales = -np.log(precisions) / 2
     if not np.isfinite(log_scales + weights.sum()).all():
         return None
     law = fit_scale_law(parent, grid, log_scales[:, None]).made_uniform(len(members))
