@@ -63,7 +63,11 @@ def find_vectors(
     candidates = np.union1d(declared, scalars)
     lowered = np.tile(point, (len(candidates), 1))
     lowered[np.arange(len(candidates)), candidates] -= _FAR
-    gradient, gradients = probes(point)[1], probes(lowered)[1]
+    gradient, (values, gradients) = probes(point)[1], probes(lowered)
+    # Rounding in a library's own checks can refuse so small a scale.
+    refused = np.flatnonzero(~np.isfinite(values))
+    lowered[refused, candidates[refused]] += _FAR / 2
+    gradients[refused] = probes(lowered[refused])[1]
 
     is_free = ~np.isin(np.arange(len(point)), candidates)
     pull = np.abs(gradient + point)
