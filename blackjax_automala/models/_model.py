@@ -11,6 +11,7 @@ from .._arrays import LogDensityFn, PyTree
 from .._finding import phrase
 
 Arrays = dict[str, np.ndarray]
+NO_OBSERVATIONS = "The model has no observed variable, and so no log likelihood."
 _VALUES_PER_BATCH = 2**22
 
 
@@ -239,9 +240,7 @@ def over_draws(function: Callable, draws: PyTree, names: Collection[str]) -> Arr
     rows = {name: draws[name].reshape(count, *draws[name].shape[2:]) for name in names}
     shapes = jax.eval_shape(function, example)
     if not shapes:
-        raise ValueError(
-            "The model has no observed variable, and so no log likelihood."
-        )
+        raise ValueError(NO_OBSERVATIONS)
     results = {name: np.empty((count, *x.shape), x.dtype) for name, x in shapes.items()}
     size = sum(leaf.size for leaf in shapes.values())
     length, batched = (

@@ -255,8 +255,8 @@ def _is_plain_array(value: Any) -> bool:
 def _is_unfitted(site: Site) -> bool:
     if site["type"] != "param":
         return False
-    initial = site["args"][-1]
-    return callable(initial) or site["value"] is initial
+    # An initial value that is a function leaves no argument.
+    return not site["args"] or site["value"] is site["args"][-1]
 
 
 def _is_masked_out(law: Any) -> bool:

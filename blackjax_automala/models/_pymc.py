@@ -15,6 +15,7 @@ from . import _pymc_prior
 from ._following import Frozen, following
 from ._indices import check_indices
 from ._model import (
+    NO_OBSERVATIONS,
     Arrays,
     Data,
     Model,
@@ -27,7 +28,7 @@ from ._model import (
     shaped,
 )
 from ._pymc_discrete import DiscreteVariables, RandomOutputs
-from ._pymc_graph import Graph, data_of, generators_in, in_python, roots_of
+from ._pymc_graph import Graph, as_tensor, data_of, generators_in, in_python, roots_of
 from ._pymc_internals import internal, without_initvals
 from ._pymc_state import State
 from ._traces import RowByRow, digest_of, split_rows, uniforms_of
@@ -68,7 +69,7 @@ class PyMC(Frozen):
         self._point = model.initial_point(0)
         self._warnings: tuple[str, ...] = ()
         variables = model.basic_RVs + model.potentials
-        terms = model.logp(variables, sum=False)
+        terms = map(as_tensor, model.logp(variables, sum=False))
         self._pointwise = {v.name: x for v, x in zip(variables, terms, strict=True)}
         circular = pymc.distributions.transforms.circular
         if angles := [
@@ -235,9 +236,11 @@ class PyMC(Frozen):
         from pymc.model.transform.conditioning import remove_value_transforms
 
         self.check_unchanged()
+        if not self._model.observed_RVs:
+            raise ValueError(NO_OBSERVATIONS)
         with without_initvals(self._model):
             model = remove_value_transforms(self._model)
-        terms = model.logp(model.observed_RVs, sum=False) if model.observed_RVs else []
+        terms = model.logp(model.observed_RVs, sum=False)
         names = [variable.name for variable in model.observed_RVs]
         return self._over_draws(
             dict(zip(names, terms, strict=True)), model.value_vars, draws

@@ -1,5 +1,7 @@
 """The discrete variables of a PyMC model: summed out or left out, and drawn afterwards."""
 
+import itertools
+import math
 import threading
 from typing import Any
 
@@ -19,8 +21,9 @@ from ._pymc_graph import (
     roots_of,
     with_current_data,
 )
-from ._pymc_internals import bounds_of
+from ._pymc_internals import bounds_of, observed_part_of
 
+_MOST_PARENT_STATES = 10_000
 _PYMCS_OWN = "pm.sample can update them by Metropolis steps."
 
 
@@ -43,6 +46,7 @@ class DiscreteVariables:
         if by_name and not self.continuous:
             reason = "and the model has no continuous ones"
             raise refuse_discrete(list(by_name), reason, _PYMCS_OWN)
+        terms = terms | self._observed_parts(list(by_name.values()), terms)
         reads = {
             name: {
                 model.values_to_rvs[v].name
@@ -91,6 +95,18 @@ class DiscreteVariables:
             )
         return values, is_right
 
+    def _observed_parts(self, variables: list, terms: dict[str, Any]) -> dict[str, Any]:
+        """Put any valid value in the place of missing ones that a term only seems to read."""
+        from pytensor.graph.replace import clone_replace
+
+        parts = {}
+        for variable in variables:
+            if (part := observed_part_of(variable)) is not None:
+                value = self._model.rvs_to_values[variable]
+                fixed = value.type.make_constant(self._point[value.name])
+                (parts[part.name],) = clone_replace([terms[part.name]], {value: fixed})
+        return parts
+
     def _enumerate(self, variables: list, terms: dict[str, Any]) -> Enumeration:
         names = [variable.name for variable in variables]
         values = [self._model.rvs_to_values[variable] for variable in variables]
@@ -119,37 +135,50 @@ class DiscreteVariables:
         )
 
     def _finite(self, variable: Any) -> Finite:
+        example = self._point[self._model.rvs_to_values[variable].name]
+        if (values := self._range(variable)) is None:
+            raise refuse_discrete(
+                [variable.name],
+                "and no fixed, finite range to sum over",
+                f"Give one with both bounds of pm.Truncated. {_PYMCS_OWN}",
+            )
+        return Finite(
+            values, example.shape, jax.dtypes.canonicalize_dtype(example.dtype)
+        )
+
+    def _range(self, variable: Any) -> range | None:
+        """A bound may read finite scalars, as a second change point reads the first."""
         import pytensor.tensor as pt
         from pytensor.graph import ancestors
         from pytensor.tensor.shape import Shape
 
-        model, example = (
-            self._model,
-            self._point[self._model.rvs_to_values[variable].name],
-        )
-        if (bounds := bounds_of(self._pymc, variable)) is not None:
-            bounds = model.replace_rvs_by_values(list(map(pt.as_tensor, bounds)))
-            shapes = [
-                v
-                for v in ancestors(bounds)
-                if v.owner and isinstance(v.owner.op, Shape)
-            ]
-            is_fixed = not set(ancestors(bounds, blockers=shapes)) & set(
-                model.value_vars
-            )
-            given = [self._point[v.name] for v in model.value_vars]
-            lower, upper = in_python(model.value_vars, bounds)(*given)
-            if is_fixed and np.isfinite([lower.min(), upper.max()]).all():
-                values = range(
-                    int(np.ceil(lower.min())), int(np.floor(upper.max())) + 1
-                )
-                dtype = jax.dtypes.canonicalize_dtype(example.dtype)
-                return Finite(values, example.shape, dtype)
-        raise refuse_discrete(
-            [variable.name],
-            "and no fixed, finite range to sum over",
-            f"Give one with both bounds of pm.Truncated. {_PYMCS_OWN}",
-        )
+        model = self._model
+        if (bounds := bounds_of(self._pymc, variable)) is None:
+            return None
+        bounds = model.replace_rvs_by_values(list(map(pt.as_tensor, bounds)))
+        shapes = [
+            v for v in ancestors(bounds) if v.owner and isinstance(v.owner.op, Shape)
+        ]
+        parents = {}
+        for parent in set(ancestors(bounds, blockers=shapes)) & set(model.value_vars):
+            if (
+                parent.ndim
+                or (values := self._range(model.values_to_rvs[parent])) is None
+            ):
+                return None
+            if parent in self.continuous:  # which pm.Truncated may bound too
+                return None
+            parents[parent.name] = values
+        if math.prod(map(len, parents.values())) > _MOST_PARENT_STATES:
+            return None
+        evaluate, ends = in_python(model.value_vars, bounds), []
+        for state in itertools.product(*parents.values()):
+            point = self._point | dict(zip(parents, state, strict=True))
+            lower, upper = evaluate(*(point[v.name] for v in model.value_vars))
+            ends += [np.ceil(lower.min()), np.floor(upper.max())]
+        if not np.isfinite(ends).all():
+            return None
+        return range(int(min(ends[::2])), int(max(ends[1::2])) + 1)
 
 
 class RandomOutputs:

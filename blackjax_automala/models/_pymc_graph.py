@@ -39,7 +39,7 @@ class Graph:
         self.failure = ""  # the first error that it has raised there
         self.digest = ""  # of a graph on the host, of which a trace shows nothing
         examples = [np.asarray(example[v.name], v.dtype) for v in inputs]
-        frozen = with_current_data(outputs.values())
+        frozen = with_current_data(map(as_tensor, outputs.values()))
         try:
             self._function = function = self._in_jax(frozen)
             self._traced = trace_afresh(lambda x: function(*x), examples)
@@ -136,6 +136,11 @@ def in_python(inputs: list, outputs: list, has_checks: bool = True) -> Callable:
             return function(*given)
 
     return call
+
+
+def as_tensor(variable: Any) -> Any:
+    """The variables of `pymc.dims` have named axes, in the order of their `dims`."""
+    return variable.values if hasattr(variable.type, "dims") else variable
 
 
 def roots_of(outputs: Iterable) -> list:

@@ -67,6 +67,19 @@ def bounds_of(pymc: Any, variable: Any) -> tuple[Any, Any] | None:
     return None
 
 
+def observed_part_of(variable: Any) -> Any:
+    """The observed elements of a univariate law whose missing ones are `variable`.
+
+    PyMC splits a plain law in two. Any other, such as a mixture, stays one node with two
+    outputs, whose densities read both values and yet are independent.
+    """
+    node = variable.owner
+    if type(node.op).__name__ != "PartialObservedRV":
+        return None
+    law = node.inputs[0].owner.op
+    return node.outputs[0] if getattr(law, "ndim_supp", None) == 0 else None
+
+
 @contextmanager
 def without_initvals(model: Any) -> Iterator[None]:
     """PyMC refuses to copy a model that has an initval, on which no density depends."""

@@ -11,7 +11,7 @@ from jax import Array
 from .._arrays import PyTree, standard_promotion
 from ..mcmc._rows import row
 from ..mcmc._step import write_row
-from ..results._names import named_leaves
+from ..results._names import named_leaves, with_aliases
 from ..tracing._computation import Computation, trace
 from . import _noise
 from ._compiling import compile_program, fetch
@@ -132,7 +132,7 @@ def _select(var_names: Sequence[str] | None, values: PyTree) -> PyTree:
     names = [var_names] if isinstance(var_names, str) else list(var_names)
     known = values if isinstance(values, Mapping) else {}
     if not set(names) <= set(known):
-        known = {**named_leaves(values), **known}
+        known = {**with_aliases(named_leaves(values)), **known}
     if unknown := [name for name in names if name not in known]:
         raise ValueError(
             f"var_names has {unknown}, but the variables are {list(known)}."

@@ -41,8 +41,9 @@ def counts_apart(shift):
     law = pm.Poisson.dist(pm.math.exp(shift))
     n = pm.Truncated("n", law, lower=1, upper=4, shape=2)
     pm.Binomial("y", n, 0.6, observed=[2, 1])
-    pm.Normal("x", pm.Binomial("k", 2, 0.3), observed=1.0)
-    return {"n": range(1, 5), "k": range(3)}
+    later = pm.DiscreteUniform("later", k := pm.Binomial("k", 1, 0.3), k + 1)
+    pm.Normal("x", later, observed=1.0)
+    return {"n": range(1, 5), "k": range(2), "later": range(3)}
 
 
 @pytest.mark.parametrize(
@@ -77,7 +78,7 @@ def test_density_gradient_and_joint_draws_are_exact(build):
     here, further = heights(0.3), heights(0.3 + 1e-6)
     assert value == pytest.approx(special.logsumexp(here))
     assert gradient["shift"] == pytest.approx(
-        (special.logsumexp(further) - float(value)) / 1e-6, 1e-3
+        (special.logsumexp(further) - special.logsumexp(here)) / 1e-6, 1e-3
     )
     drawn = adapted._adapter.constrain_on_host(
         np.full((4000, 1), 0.3), np.arange(4000), [*ranges]
@@ -132,7 +133,7 @@ def test_values_that_nothing_depends_on_follow_their_seeds():
     ("build", "message"),
     [
         (lambda: pm.Poisson("n", 3), "'n'.*finite range.*pm.Truncated"),
-        (lambda: pm.Binomial("n", pm.Binomial("m", 3, 0.5), 0.5), "'n'.*finite range"),
+        (lambda: pm.Binomial("n", pm.Poisson("m", 3), 0.5), "'[mn]'.*finite range"),
         (
             lambda: pm.Bernoulli("z", 0.5, shape=40).cumsum(),
             "'z'.*combinations.*pm.sample",
@@ -156,3 +157,17 @@ def test_interaction_that_only_the_posterior_shows_is_reported():
         adapter = frozen(from_pymc())._adapter
     adapter.constrain_on_host(np.full((20, 1), 11.0), np.arange(20), ["z"])
     assert "interact" in adapter.warnings[0]
+
+
+@pytest.mark.filterwarnings("ignore:Data in y contains missing", "ignore:invalid value")
+def test_missing_outcome_of_a_mixture_is_left_out():
+    with pm.Model():
+        mean = pm.math.exp(pm.Normal("x"))
+        pm.ZeroInflatedPoisson("y", psi=0.5, mu=mean, observed=np.array([3, np.nan]))
+        adapted = frozen(from_pymc())
+    exact = stats.norm.logpdf(1) + np.log(0.5) + stats.poisson.logpmf(3, np.e)
+    assert jax.jit(adapted.logdensity_fn)({"x": 1.0}) == pytest.approx(exact)
+    y = adapted._adapter.constrain_on_host(np.ones((500, 1)), np.arange(500), ["y"])[
+        "y"
+    ]
+    assert np.all(y[:, 0] == 3) and z_score(y[:, 1], np.e / 2) < Z_LIMIT

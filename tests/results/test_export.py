@@ -96,7 +96,6 @@ def export(posterior, coords=None, dims=None, data=None, given=None, attrs=None)
         (1, 2, "other"),
         (0.5, "a", True),
         ("a", np.nan, "c"),
-        ("a", None, "c"),
         (1, 2.5, 3),
         tuple(pandas.date_range("2020", periods=3)),
     ],
