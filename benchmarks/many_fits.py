@@ -11,7 +11,7 @@ import numpy as np
 
 from blackjax_automala import from_bambi, from_pymc, sample
 from validation.measurements.capped_runs import require
-from validation.targets.library_models import bambi_slopes, pymc_local_level
+from validation.targets.library_models import bambi_slopes, pymc_correlated_slopes
 
 from .own_warmup import DENSITIES, GROUPS
 from .processes import in_new_process
@@ -22,7 +22,7 @@ _sample = partial(sample, jax.random.key(0), chain_method="sequential", progress
 
 
 def _fill_cache() -> None:
-    _sample(from_pymc(pymc_local_level()))
+    _sample(from_pymc(pymc_correlated_slopes()))
 
 
 def _fit_and_refit() -> list[float]:
