@@ -11,6 +11,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -146,7 +147,8 @@ def _in_python(words: Any, address: Any) -> list[np.ndarray]:
     ]
 
 
-class _Unflushed(NamedTuple):
+@dataclass(frozen=True)
+class _Unflushed:
     """Equal for equal functions, so that compiled programs are found again."""
 
     function: Callable

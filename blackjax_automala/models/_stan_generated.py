@@ -67,7 +67,8 @@ class Generated:
         return [name for name in self.names if name in kept]
 
     def _needed(self, variables: Iterable[_Variable]) -> set[int]:
-        needed, seen, waiting = set(), set(), set(variables)
+        needed: set[int] = set()
+        seen, waiting = set(), set(variables)
         while waiting:
             seen.add(variable := waiting.pop())
             for start in self._writers[variable] - needed:

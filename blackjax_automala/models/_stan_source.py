@@ -204,7 +204,7 @@ def simple_statements(
 
 def declared_in(statement: str) -> Iterator[Declaration]:
     sizes: list[str] = []
-    bounds = {}
+    bounds: dict[str, str] = {}
     if array := re.match(r"\s*array\s*\[", statement):
         end = closing(statement, array.end() - 1)
         sizes = split(statement[array.end() : end], ",")
