@@ -31,7 +31,10 @@ _FALL = 2.0  # of the log density, which ends a ray
 _OUTER_HALF, _LEVEL = np.array([0.45, 0.75]), 0.05
 # Beyond this share of -log(epsilon), a constrained value is within rounding of its bound.
 _SATURATION = 0.6
-_FADING, _WALK = 0.95, np.linspace(-1.5, 1.5, 13)
+# At the first share, its `exp` swamps other terms. Short of the second share of that,
+# rounding is too small to end a ray.
+_FADING, _NEARLY = 0.95, 0.8
+_WALK = np.linspace(-1.5, 1.5, 13)
 _EDGE_TOLERANCE, _NUM_BISECTIONS = 0.02, 6
 
 
@@ -90,12 +93,13 @@ def find_edge(inside: np.ndarray, outside: np.ndarray, probes: Probes) -> np.nda
     return outside
 
 
-def largest_jump(
+def roughness(
     point: np.ndarray, direction: np.ndarray, probes: Probes
 ) -> tuple[float, float]:
-    """Walk past `point`, and give the largest change that the gradients do not explain.
+    """Walk past `point`, and measure the changes that the gradients do not explain.
 
-    Also give the highest log density on the way.
+    A narrow peak spoils two steps at most, so this gives the third largest change. It also
+    gives the highest log density on the way.
     """
     values, gradients = probes(point + np.outer(_WALK, direction))
     slopes = gradients @ direction * (_WALK[1] - _WALK[0])
@@ -103,7 +107,7 @@ def largest_jump(
     changes, implied = np.diff(values), (slopes[1:] + slopes[:-1]) / 2
     jumps = np.abs(changes - implied) - np.abs(np.diff(slopes)) / 2
     jumps -= np.abs(values[1:]) * probes.precision**0.5
-    return float(np.max(jumps, where=np.isfinite(jumps), initial=0)), values.max()
+    return float(np.sort(np.where(np.isfinite(jumps), jumps, 0))[-3]), values.max()
 
 
 def fading_point(precision: float) -> float:
@@ -245,9 +249,11 @@ def _never_falls(ray: _Ray) -> bool:
         return False
     # Terms that are lost altogether leave a smooth density, but they fade roughly.
     unit, fading = direction / distance, fading_point(probes.precision) / distance
-    if 1 < fading < factor and largest_jump(at(fading), unit, probes)[0] > _LEVEL:
+    if 1 < fading < factor and roughness(at(fading), unit, probes)[0] > _LEVEL:
         last = fading
-    elif np.isfinite(value) and largest_jump(end, unit, probes)[0] <= _LEVEL:
+    elif np.isfinite(value) and (
+        factor < _NEARLY * fading or roughness(end, unit, probes)[0] <= _LEVEL
+    ):
         return False
     values = probes(at(last * _OUTER_HALF))[0]
     return bool(np.isfinite(values).all() and values[1] > values[0] - _LEVEL)

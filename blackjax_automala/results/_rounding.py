@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._finding import Finding, Kind
-from ..adaptation._improper import fading_point, find_edge, is_float_edge, largest_jump
+from ..adaptation._improper import fading_point, find_edge, is_float_edge, roughness
 from ..adaptation._probes import Probes
 from ..mcmc._position import FlatState, usable_gradient
 from ._names import Naming, listed
@@ -86,10 +86,10 @@ def lost_terms(
         own, axis[index] = probes(point)[0], np.sign(point[index])
         point[index] = axis[index] * fading
         with np.errstate(all="ignore"):
-            jump, height = largest_jump(point, axis, probes)
+            jump, height = roughness(point, axis, probes)
             if jump < _MAX_NOISE or height < own - _MAX_DEPTH:
                 continue
-            inner = largest_jump(point - axis * fading / 2, axis, probes)[0]
+            inner = roughness(point - axis * fading / 2, axis, probes)[0]
         if inner < _MAX_USUAL_NOISE:
             yield _blurred(naming.coordinates([index])[0], point[index], jump, dtype)
             return

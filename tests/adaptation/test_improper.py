@@ -37,6 +37,10 @@ def degrees_of_freedom(x):
     return x[..., 0] + 30 * (gammaln(half + 0.5) - gammaln(half) - np.log(half) / 2)
 
 
+def peak(x):
+    return x[..., 0] - 5 * np.log1p((np.exp(x[..., 0]) / 1e11 - 1e3) ** 2)
+
+
 def one(logdensity, centre):
     return lambda x: logdensity(x[..., 0]), centre + NOISE[..., :1]
 
@@ -51,6 +55,7 @@ CASES = {
     "scale of 1e14": (*one(lambda t: t - np.exp(2 * t) / 1e28, 25), []),
     "box": (*one(lambda x: np.where(np.abs(x) < 1000, 0, -np.inf), 100), []),
     "cancelling terms": (degrees_of_freedom, 34 + NOISE[..., :1] / 10, [0]),
+    "narrow peak at 1e14": (peak, np.log(1e14) + NOISE[..., :1] / 1e3, []),
     "prior of 1 / scale": (*funnel(np.zeros_like), [0]),
     "proper funnel": (*funnel(lambda t: t / 10 - np.exp(t)), []),
 }
@@ -59,7 +64,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_only_improper_posteriors_are_found(case):
     logdensity, x, expected = CASES[case]
-    is_constrained = case == "cancelling terms"
+    is_constrained = case in ("cancelling terms", "narrow peak at 1e14")
     probes = numpy_probes(logdensity, x.shape[2], is_constrained)
     assert unbounded_coordinates(x, probes(x)[1], probes).tolist() == expected
     assert probes.spent < 250
