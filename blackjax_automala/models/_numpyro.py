@@ -278,7 +278,7 @@ class _NumPyro(Frozen):
         with jax.ensure_compile_time_eval():
             for position in chain([self._start], self._candidates()):
                 if np.isfinite(evaluate(closed.consts, *jax.tree.leaves(position))[0]):
-                    return position
+                    return jax.device_put(position)
         raise ValueError(
             f"No start has a finite log density.{self.explain(self._start)}"
         )
@@ -304,7 +304,7 @@ class _NumPyro(Frozen):
     def _uniform(self, rng: np.random.Generator, radius: float) -> PyTree:
         shapes: dict[str, Any] = {n: x.position for n, x in self._continuous.items()}
         return {
-            name: jax.device_put(rng.uniform(-radius, radius, x.shape).astype(x.dtype))
+            name: rng.uniform(-radius, radius, x.shape).astype(x.dtype)
             for name, x in shapes.items()
         }
 

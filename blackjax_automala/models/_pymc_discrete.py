@@ -96,7 +96,7 @@ class DiscreteVariables:
         return values, is_right
 
     def _observed_parts(self, variables: list, terms: dict[str, Any]) -> dict[str, Any]:
-        """Put any valid value in the place of missing ones that a term only seems to read."""
+        """Fix the missing values that a term only seems to read, at any valid value."""
         from pytensor.graph.replace import clone_replace
 
         parts = {}

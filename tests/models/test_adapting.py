@@ -67,6 +67,15 @@ def test_numpyro_model_is_adapted_under_the_users_own_vmap():
     np.testing.assert_allclose(found, stats.norm.logpdf(0) + stats.norm.logpdf([0, 1]))
 
 
+def test_numpyro_model_is_adapted_under_the_users_own_jit():
+    @jax.jit
+    def at_start():
+        model = from_numpyro(slopes, *(TABLE[name].to_numpy() for name in "xgy"))
+        return model.logdensity_fn(model.initial_position)
+
+    assert jax.eval_shape(at_start).shape == ()
+
+
 def test_numpyro_start_is_found_where_only_the_prior_leads():
     def model():
         numpyro.sample(
