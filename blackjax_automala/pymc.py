@@ -191,7 +191,7 @@ class _Export:
         if self.needed is not None:
             self._shapes = {n: x for n, x in self._shapes.items() if n in self.needed}
         # As in PyMC, dims may name variables that are not in the trace.
-        known = [self._shapes, *adapted._adapter.data()]
+        known: list[Mapping] = [self._shapes, *adapted._adapter.data()]
         self._coords, dims = extras.get("coords") or {}, extras.get("dims") or {}
         self._dims = {
             n: x for n, x in dims.items() if any(n in group for group in known)

@@ -42,8 +42,8 @@ class Factor(NamedTuple):
         result = self
         for name in filter(drawn.__contains__, self.names):
             left = [n for n in _union([result, drawn[name]]) if n != name]
-            arrays = (x.aligned([*left, name]) for x in (result, drawn[name]))
-            result = Factor(tuple(left), jnp.take_along_axis(*arrays, axis=-1)[..., 0])
+            values, index = (x.aligned([*left, name]) for x in (result, drawn[name]))
+            result = Factor(tuple(left), jnp.take_along_axis(values, index, -1)[..., 0])
         return result
 
 
@@ -128,7 +128,8 @@ def _gather(
 ) -> tuple[Factor, list[Factor]]:
     """Give the sum of the factors that hold these variables, and the other factors."""
     own, lags = set(plates[names[0]]), set(_lags(chain))
-    held, others = [], []
+    held: list[Factor] = []
+    others: list[Factor] = []
     for factor in factors:
         has_lag = (
             chain is not None and chain.time in factor.names and lags & {*factor.names}
@@ -148,7 +149,8 @@ def _draw(
     noise: Mapping[str, Factor],
     drawn: Mapping[str, Factor],
 ) -> dict[str, Factor]:
-    joint, new = joint.given(drawn), {}
+    joint = joint.given(drawn)
+    new: dict[str, Factor] = {}
     for index, name in enumerate(names):
         logits = joint.given(new).reduced(names[index + 1 :], log_sum_exp)
         axes, uniforms = noise[name]

@@ -107,7 +107,7 @@ class Enumeration:
     def _tables(self, position: PyTree) -> tuple[Array, Array]:
         """Log terms by joint state, and by (joint state, local state, element)."""
 
-        def evaluate(joint: Array, local: Array) -> dict[str, Array]:
+        def evaluate(joint: Any, local: Any) -> dict[str, Array]:
             values = self._values(
                 joint, jnp.broadcast_to(local, (self._count, len(local)))
             )

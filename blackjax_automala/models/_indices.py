@@ -85,9 +85,9 @@ def _uses_what_it_misses(closed: Any, position: PyTree) -> bool:
             else x
             for x in map(np.asarray, jax.tree.leaves(position))
         ]
-        plain, perturbed = (
-            evaluate(closed.consts, leaves, x) for x in (0.0, perturbation)
-        )
+        with jax.ensure_compile_time_eval():  # the caller may be under jit
+            plain = evaluate(closed.consts, leaves, 0.0)
+            perturbed = evaluate(closed.consts, leaves, perturbation)
         if not all(map(partial(np.array_equal, equal_nan=True), plain, perturbed)):
             return True
         was_finite |= all(np.isfinite(x).all() for x in plain)

@@ -94,7 +94,7 @@ class _NumPyro(Frozen):
             return True
 
     def identity(self) -> str | None:
-        return self._draws and self._draws.digest
+        return None if self._draws is None else self._draws.digest
 
     def variable_order(self) -> list[str]:
         return self._survey.reported

@@ -83,7 +83,8 @@ class DiscreteVariables:
 
     def draw(self, position: PyTree, uniforms: Any) -> tuple[dict[str, Any], Any]:
         """Give the summed variables' values, and whether their sums were right."""
-        values, is_right, used = {}, jnp.array(True), 0
+        values: dict[str, Any] = {}
+        is_right, used = jnp.array(True), 0
         for each in self._sums:
             drawn, holds = each.draw(
                 position, uniforms[used : used + each.num_uniforms]
@@ -160,7 +161,8 @@ class DiscreteVariables:
             v for v in ancestors(bounds) if v.owner and isinstance(v.owner.op, Shape)
         ]
         parents = {}
-        for parent in set(ancestors(bounds, blockers=shapes)) & set(model.value_vars):
+        read = set(ancestors(bounds, blockers=shapes))
+        for parent in (v for v in model.value_vars if v in read):
             if (
                 parent.ndim
                 or (values := self._range(model.values_to_rvs[parent])) is None
@@ -232,6 +234,7 @@ class RandomOutputs:
         drawn = {
             n: np.empty((len(seeds), *x.shape), x.dtype) for n, x in self.shapes.items()
         }
+        results: list
         for row, seed in enumerate(seeds.tolist()):
             try:
                 results = self._draw([values[v.name][row] for v in self._inputs], seed)

@@ -30,7 +30,8 @@ def run_once(function: Callable, *arguments: PyTree) -> PyTree:
         program = lowered.compile({"xla_backend_optimization_level": 0})
     except jax.errors.JaxRuntimeError:  # an XLA that lacks the option
         program = lowered.compile()
-    return jax.tree.map(np.asarray, program(*arguments))
+    with jax.ensure_compile_time_eval():  # the caller may be under jit
+        return jax.tree.map(np.asarray, program(*arguments))
 
 
 @standard_promotion()

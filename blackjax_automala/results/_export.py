@@ -110,7 +110,8 @@ class _Axes:
             names[name]: (leading + [exported[a] for a in own[name]], _portable(x))
             for name, x in arrays.items()
         }
-        coords, taken = {}, {*variables, *exported.values(), *leading}
+        coords: dict[str, tuple] = {}
+        taken = {*variables, *exported.values(), *leading}
         for axis, size in zip(leading, next(iter(arrays.values())).shape, strict=False):
             # A model's dimension of this name is its own, and has been renamed.
             labels = None if axis in sizes else self._given_labels.get(axis)
