@@ -10,6 +10,11 @@ from ..mcmc._step import Record
 from ..transforms._sequence import Change, pull
 
 _FOLD_LENGTH = 4
+_NUM_FOLDS = 3
+_ONE_DEVIATION = 0.16, 0.84  # as quantiles of a normal
+# The rows kept of all chains together, by the largest dimension that gets so many.
+_ROWS_BY_SIZE = {1000: 1024, 5000: 512, np.inf: 256}
+_SLOTS_FOR_A_CHAIN = 16, 512  # the least and the most
 
 
 class History(NamedTuple):
@@ -37,11 +42,11 @@ class Draws(NamedTuple):
     @property
     def is_held_out(self) -> np.ndarray:
         """A third of the rows, in short runs. A draw never changes sides."""
-        return (self.steps // _FOLD_LENGTH + self.chains) % 3 == 2
+        return (self.steps // _FOLD_LENGTH + self.chains) % _NUM_FOLDS == _NUM_FOLDS - 1
 
     def spreads(self) -> np.ndarray:
         """Deviations that heavy tails do not inflate."""
-        return np.ptp(np.quantile(self.positions, [0.16, 0.84], axis=0), axis=0) / 2
+        return np.ptp(np.quantile(self.positions, _ONE_DEVIATION, axis=0), axis=0) / 2
 
     def where(self, chosen: np.ndarray | slice) -> "Draws":
         return Draws(*(field[chosen] for field in self))
@@ -54,8 +59,8 @@ class Draws(NamedTuple):
 
 def empty(states: FlatState) -> History:
     xp, (num_chains, size) = namespace(states), states.position.shape
-    total = 1024 if size <= 1000 else 512 if size <= 5000 else 256
-    slots = max(16, min(512, total // num_chains))
+    total = next(rows for most, rows in _ROWS_BY_SIZE.items() if size <= most)
+    slots = int(np.clip(total // num_chains, *_SLOTS_FOR_A_CHAIN))
     shape, dtype = (2, num_chains, slots, size), states.position.dtype
     return History(
         xp.zeros(shape, dtype),

@@ -26,6 +26,7 @@ _SLOW = 0.45
 _LEAST_PAIRS = 8
 # Early trajectories take at most one leapfrog step for so many steps of warm-up.
 _WARMUP_STEPS_PER_LEAPFROG, _LEAST_STEP_LIMIT = 6, 8
+_LEAST_GAP = 1e-3  # of an autocorrelation below 1
 
 
 class Autocorrelation(NamedTuple):
@@ -62,9 +63,9 @@ def learn_multiplier(
         return multiplier
     gap = slowest.of_means - slowest.of_squares
     # While the means are slow, their squared jumps grow as the square of the duration.
-    factor = np.sqrt((1 - slowest.of_squares) / max(1 - slowest.of_means, 1e-3))
+    factor = np.sqrt((1 - slowest.of_squares) / max(1 - slowest.of_means, _LEAST_GAP))
     if slowest.least > _SLOW:
-        factor = max(factor, np.sqrt((1 - _SLOW) / max(1 - slowest.least, 1e-3)))
+        factor = max(factor, np.sqrt((1 - _SLOW) / max(1 - slowest.least, _LEAST_GAP)))
     elif abs(gap) < slowest.error or (gap < 0 and slowest.of_means > _SLOW):
         return multiplier
     factor = np.clip(factor, 1 / _MAX_CHANGE, _MAX_CHANGE if may_grow else 1)

@@ -14,6 +14,7 @@ _LEAST_BEND = 1e-3
 _THRESHOLDS = np.array([np.inf, 3.2, 1.6, 0.8, 0.4, 0.2, 0.1, 0.0])
 # A diagonal metric whose Fisher divergence is below this needs no rotation.
 _NEGLIGIBLE = 1e-3
+_POWER_ITERATIONS = 4
 
 
 class Geometry(NamedTuple):
@@ -153,7 +154,7 @@ def _decompose(
     # draw and its gradient cancel, so what is left of their sum is a good start.
     index = np.arange(len(x) * rank, dtype=float).reshape(len(x), rank)
     subspace = (x + g).T @ np.sin(index**2 / 7 + 1)
-    for _ in range(4):
+    for _ in range(_POWER_ITERATIONS):
         subspace = np.linalg.qr(x.T @ (x @ subspace) - g.T @ (g @ subspace))[0]
     x, g = x @ subspace, g @ subspace
     values, vectors = fisher_spectrum(x.T @ x, g.T @ g)

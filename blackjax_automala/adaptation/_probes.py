@@ -7,6 +7,8 @@ import numpy as np
 
 # Maps rows of positions to their log densities and gradients, both in float64.
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+# A finite difference is at least this long, and this many roots of the relative rounding.
+_LEAST_STEP, _ROUNDINGS = 1e-4, 100
 
 
 class Variables(NamedTuple):
@@ -69,4 +71,4 @@ class Probes:
     @property
     def finite_difference_step(self) -> float:
         """The step of a finite difference, in a coordinate's own scale."""
-        return max(1e-4, 100 * self.precision**0.5)
+        return max(_LEAST_STEP, _ROUNDINGS * self.precision**0.5)

@@ -13,6 +13,10 @@ _RANGE_PER_STEP, _LEAST_RANGE = 0.07, 0.09
 _NO_RANGE = 1e-6
 # The step settles over this many transitions after the kernel has changed.
 _SETTLING_TIME = 128
+_LARGEST_PULL_DOWN = 0.7  # of one transition, on the log of the step
+_HALF_GAIN = (
+    8  # a block of this many transitions moves the step half as far as a long one
+)
 
 
 def step_size_error(
@@ -33,7 +37,7 @@ def step_size_error(
         return median
     # A base step that is too large costs only abandoned trials, so a stay in a narrow
     # region may pull it down less than a wide region pulls it up.
-    return float(np.clip(errors, -0.7, 1).mean())
+    return float(np.clip(errors, -_LARGEST_PULL_DOWN, 1).mean())
 
 
 def learn_step_size(
@@ -48,5 +52,5 @@ def learn_step_size(
         aim = np.clip(_RANGE_PER_STEP * normal_duration / step_size, _LEAST_RANGE, aim)
     error = step_size_error(record, float(step_size), aim)
     count = record.table[..., 0].size
-    gain = count / (count + 8) / (1 + age / _SETTLING_TIME)
+    gain = count / (count + _HALF_GAIN) / (1 + age / _SETTLING_TIME)
     return step_size * np.exp(error if abs(error) > 1 else gain * error)

@@ -16,6 +16,15 @@ from ._sparsity import Forest
 
 # A variable up to this size can have all its couplings, beside large crossed factors.
 _LARGEST_SMALL_FACTOR = 32
+# Numbers of design points, as polynomials in the number of parents: the usual one, that for
+# crossed effects, and the least from which a network can be fitted.
+_NUM_POINTS, _NUM_CROSSED_POINTS, _LEAST_POINTS = (4, 14, 24), (4, 12), (3, 4)
+_CROSSED_EFFORT = (
+    5  # the probes of a point that needs the solver, over those of another
+)
+_TYPICAL_SHARE = (
+    0.25  # the highest such share of the points is as wide as the posterior
+)
 
 
 class Fresh(NamedTuple):
@@ -34,26 +43,32 @@ def find_conditional(
     probes: Probes,
     draws: Draws,
     parents: np.ndarray,
-    old_score: float,
+    to_beat: float,
     rng: np.random.Generator,
 ) -> Found | None:
     structure = _find_structure(probes, draws, parents)
     size = draws.positions.shape[1]
     if structure is None or not is_better(
-        log_step_time(structure.forest.num_links, size), old_score
+        log_step_time(structure.forest.num_links, size), to_beat
     ):
         return None
     count = len(parents)
-    num_points, each = 24 + 14 * count + 4 * count**2, len(structure.forest.levels) + 2
+    num_points, each = (
+        int(np.polyval(_NUM_POINTS, count)),
+        len(structure.forest.levels) + 2,
+    )
     if structure.crossed is not None:  # each point then takes many steps of a solver
-        num_points, each = 4 * count + 12, 5 * each
+        num_points, each = (
+            int(np.polyval(_NUM_CROSSED_POINTS, count)),
+            _CROSSED_EFFORT * each,
+        )
     probes.require(num_points * each)
     points = _design.explore(
         probes, structure, parents, draws.positions, num_points, rng
     )
-    if is_astray := len(points.log_marginal) < 3 * count + 4:
+    if is_astray := len(points.log_marginal) < np.polyval(_LEAST_POINTS, count):
         points = _design.surround(probes, structure, parents, draws, num_points, rng)
-        if len(points.log_marginal) < 3 * count + 4:
+        if len(points.log_marginal) < np.polyval(_LEAST_POINTS, count):
             return None
     part = interpolate(structure.forest, parents, points, rng)
     if is_astray:
@@ -65,14 +80,13 @@ def find_conditional(
     ends = draws.positions[np.r_[firsts + counts - 1, firsts]]
     heights = _laplace.approximate(probes, structure, ends).log_marginal
     depths, reach = points.log_marginal.max() - heights, _design.reach(count)
-    if depths.min() < -reach / 4:
+    if depths.min() < -_TYPICAL_SHARE * reach:
         return None  # the points have missed where a chain already is
     # If the approximation fails at a chain, it cannot be trusted to move the chains.
     if depths.max() <= reach or not np.isfinite(depths).all():
         return Found(part, None)
-    # The highest quarter of the points is about as wide as the posterior.
     typical = points.modes[parents].T[np.argsort(-points.log_marginal)]
-    typical = typical[: max(len(typical) // 4, count + 2)]
+    typical = typical[: max(int(_TYPICAL_SHARE * len(typical)), count + 2)]
     u, scale = (
         rng.standard_normal((len(chains), len(part.origin))),
         np.ones(len(part.origin)),

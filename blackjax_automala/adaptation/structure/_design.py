@@ -19,11 +19,15 @@ _MAX_EXTENSIONS, _OUTWARDS = 6, 1.5
 # A ray starts beyond this share of the way out, which only the latest extension has passed.
 _OUTER = 0.7
 _WIDENING = 2.0  # of the draws' spread, since they have seen little of the tails
+_REACH, _REACH_PER_PARENT = 10, 1.5
+_POWER = 0.35  # of the marginal that the points follow, for one parent
+_QUARTILES = 0.25, 0.75
+_MOST_SHRINKAGE = 0.5
 
 
 def reach(num_parents: int) -> float:
     """A chain hardly ever falls this far below the top of the log marginal."""
-    return 10 + 1.5 * num_parents
+    return _REACH + _REACH_PER_PARENT * num_parents
 
 
 def explore(
@@ -37,7 +41,7 @@ def explore(
     """`positions` are draws, from which the first round sets out."""
     size, t = len(parents), positions[:, parents]
     # The points follow a power of the marginal, so that they reach well into its tails.
-    power = 0.35 * size**0.25
+    power = _POWER * size**0.25
     batch = -(-num_points // _ROUNDS_IF_EVEN)
     centre, root = (
         t.mean(axis=0),
@@ -92,9 +96,7 @@ def _extended(
     if len(points.log_marginal) <= size + 1:
         return points
     top = points.modes[parents, np.argmax(points.log_marginal)]
-    spread = (
-        np.ptp(np.quantile(points.modes[parents], [0.25, 0.75], axis=1), axis=0) / 2
-    )
+    spread = np.ptp(np.quantile(points.modes[parents], _QUARTILES, axis=1), axis=0) / 2
     reached = np.zeros((size, 2))
     for count in range(_MAX_EXTENSIONS):
         offsets, rays = points.modes[parents].T - top, []
@@ -152,8 +154,8 @@ def surround(
 def _root(centred: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Of the weighted covariance, with its correlations shrunk by the number of points."""
     covariance = centred.T * weights @ centred
-    doubt = min(0.5, len(covariance) * np.sum(weights**2))
-    diagonal = np.diag(np.diag(covariance) + 1e-300)
+    doubt = min(_MOST_SHRINKAGE, len(covariance) * np.sum(weights**2))
+    diagonal = np.diag(np.diag(covariance) + np.finfo(float).tiny)
     return np.linalg.cholesky((1 - doubt) * covariance + doubt * diagonal)
 
 

@@ -9,6 +9,9 @@ from ._laplace import Laplace
 from ._network import fit_network
 from ._sparsity import Forest
 
+_LOG_WEIGHT_AT_REACH = 3  # by which the farthest points count less than the highest
+_UNITS_PER_PARENT, _POINTS_PER_UNIT = 6, 3
+
 
 def interpolate(
     forest: Forest, parents: np.ndarray, points: Laplace, rng: np.random.Generator
@@ -21,7 +24,7 @@ def interpolate(
     # Where a member is narrowest, its mean needs the most digits. So those points set the
     # constant part of that mean, and what is left to fit vanishes with the deviation.
     heights = points.log_marginal - points.log_marginal.max()
-    importance = np.exp(3 * heights / _design.reach(len(parents)))
+    importance = np.exp(_LOG_WEIGHT_AT_REACH * heights / _design.reach(len(parents)))
     weights = importance * points.precisions
     weights /= weights.sum(axis=1, keepdims=True)
     fixed, constants, means, pieces = [], np.zeros(len(members)), modes.copy(), []
@@ -56,7 +59,11 @@ def interpolate(
         (t - centre) / unit,
         np.vstack([np.log(scales), means, couplings[kept]]).T,
         importance,
-        min(NUM_UNITS, 6 + 6 * len(parents), len(t) // 3),
+        min(
+            NUM_UNITS,
+            _UNITS_PER_PARENT * (1 + len(parents)),
+            len(t) // _POINTS_PER_UNIT,
+        ),
         rank_for(size),
         rng,
     )
@@ -82,7 +89,7 @@ def interpolate(
 
 
 def _worth_their_price(effects: np.ndarray, size: int) -> np.ndarray:
-    """Drop the weakest links while that speeds a step by more than it raises the score."""
+    """Drop the weakest links while that speeds a step by more than it adds steps."""
     order = np.argsort(effects)
     lost = np.append(0, np.cumsum(effects[order]))
     dropped = np.argmin(

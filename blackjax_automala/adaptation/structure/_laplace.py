@@ -15,13 +15,18 @@ _MAX_NEWTON_STEPS, _MAX_HALVINGS = 10, 6
 _SHORT_STEP = 0.003
 _AVERAGING_STEPS, _MAX_RATIO = 3, 4.0
 _MAX_SOLVER_STEPS, _SOLVER_TOLERANCE = 25, 1e-5
+# A Newton step that leaves less than this share of the gradient shows a normal.
+_EXACTNESS, _CROSSED_EXACTNESS = 1e-8, 1e-4
+_BACKTRACKING = 4
+_ROUNDINGS = 1e3  # a fall in density by so many of them is no fall
 
 
 class Structure(NamedTuple):
-    """`crossed` is there if the members of the last level meet each other after all."""
+    """The Hessian's elimination tree, and the scales for its finite differences."""
 
     forest: Forest
     scale: np.ndarray  # of each coordinate, roughly
+    # Set for crossed effects, whose block of the Hessian is not diagonal.
     crossed: "Crossed | None" = None
 
 
@@ -59,7 +64,7 @@ def approximate(probes: Probes, structure: Structure, starts: np.ndarray) -> Lap
         np.ones((len(members), count)),
         np.full(count, -np.inf),
     )
-    exactness = 1e-8 if structure.crossed is None else 10 * _SOLVER_TOLERANCE
+    exactness = _EXACTNESS if structure.crossed is None else _CROSSED_EXACTNESS
     active = np.flatnonzero(np.isfinite(values + gradients.sum(axis=1)))
     is_skewed = np.zeros(count, bool)
     for _ in range(_MAX_NEWTON_STEPS):
@@ -70,9 +75,9 @@ def approximate(probes: Probes, structure: Structure, starts: np.ndarray) -> Lap
         before, left = values[active], np.flatnonzero(np.isfinite(promised))
         for halvings in range(_MAX_HALVINGS):
             tried = x[active[left]]
-            tried[:, members] += step.T[left] / 4**halvings
+            tried[:, members] += step.T[left] / _BACKTRACKING**halvings
             new_values, new_gradients = probes(tried)
-            rounding = 1e3 * probes.precision * (np.abs(before[left]) + 1)
+            rounding = _ROUNDINGS * probes.precision * (np.abs(before[left]) + 1)
             is_better = new_values > before[left] - rounding
             moved = active[left[is_better]]
             x[moved], values[moved] = tried[is_better], new_values[is_better]
@@ -146,7 +151,10 @@ def _average(
 def _newton(
     probes: Probes, structure: Structure, x: np.ndarray, gradients: np.ndarray
 ) -> tuple[Cholesky, np.ndarray]:
-    """One probe for each depth gives the whole precision, since peers never meet."""
+    """Colour the Hessian by depth in the elimination tree.
+
+    One finite difference then serves each colour.
+    """
     forest, members = structure.forest, structure.forest.members
     scale = structure.scale[members, None]
 
@@ -155,13 +163,13 @@ def _newton(
     ) -> np.ndarray:
         """The precision times vectors with the axes (member, ..., point)."""
         rows = np.moveaxis(vectors, 0, -1)
-        nudges = probes.finite_difference_step / (
-            np.abs(rows / scale[:, 0]).max(-1, keepdims=True) + 1e-300
+        steps = probes.finite_difference_step / (
+            np.abs(rows / scale[:, 0]).max(-1, keepdims=True) + np.finfo(float).tiny
         )
         shifts = np.zeros((*rows.shape[:-1], x.shape[1]))
-        shifts[..., members] = rows * nudges
+        shifts[..., members] = rows * steps
         changes = gradients[some] - probes(x[some] + shifts)[1]
-        return np.moveaxis(changes[..., members] / nudges, -1, 0)
+        return np.moveaxis(changes[..., members] / steps, -1, 0)
 
     def columns(groups: list[np.ndarray]) -> np.ndarray:
         """For each group, the sum of its members' columns, each times its scale."""

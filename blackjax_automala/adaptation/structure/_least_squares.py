@@ -9,7 +9,15 @@ import numpy as np
 Residuals = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _NUM_STEPS = 8
 _LEAST_GAIN = 0.01
-_NUDGE = 1e-5
+_FINITE_DIFFERENCE_STEP = 1e-5
+# Marquardt's damping: its start, its floors after a success and a failure, and its factor.
+_FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_AFTER_FAILURE, _DAMPING_FACTOR = (
+    1e-6,
+    1e-13,
+    1e-3,
+    30,
+)
+_TINY = 1e-20  # of a sum of squares
 
 
 def minimise(
@@ -17,18 +25,20 @@ def minimise(
 ) -> np.ndarray:
     """A prior of zero weighs as much as one row's error, so an exact fit stays exact."""
     found, active = start.copy(), np.arange(len(start))
-    damping, diagonal = np.full(len(start), 1e-6), np.arange(start.shape[1])
+    damping, diagonal = np.full(len(start), _FIRST_DAMPING), np.arange(start.shape[1])
     for _ in range(_NUM_STEPS):
         now = found[active]
         errors = residuals(now, active)
-        nudged = residuals(now + _NUDGE * np.eye(len(diagonal))[:, None], active)
-        jacobian = (nudged - errors).swapaxes(0, 1) / _NUDGE
+        moved = residuals(
+            now + _FINITE_DIFFERENCE_STEP * np.eye(len(diagonal))[:, None], active
+        )
+        jacobian = (moved - errors).swapaxes(0, 1) / _FINITE_DIFFERENCE_STEP
         squares = np.sum(errors**2, axis=1)
-        precision = (squares / errors.shape[1] + 1e-30)[:, None]
+        precision = (squares / errors.shape[1] + _TINY)[:, None]
         curvature = jacobian @ jacobian.mT
         slope = (jacobian @ errors[..., None])[..., 0] + precision * now
         curvature[:, diagonal, diagonal] += precision
-        norms = np.sqrt(curvature[:, diagonal, diagonal]) + 1e-150
+        norms = np.sqrt(curvature[:, diagonal, diagonal]) + _TINY
         curvature /= norms[:, None] * norms[..., None]
         is_sound = np.isfinite(curvature).all(axis=(1, 2)) & np.isfinite(slope).all(
             axis=1
@@ -46,10 +56,10 @@ def minimise(
         found[active[is_better]] = tried[is_better]
         damping[active] = np.where(
             is_better,
-            np.maximum(damping[active] / 30, 1e-13),
-            np.maximum(damping[active] * 30, 1e-3),
+            np.maximum(damping[active] / _DAMPING_FACTOR, _LEAST_DAMPING),
+            np.maximum(damping[active] * _DAMPING_FACTOR, _DAMPING_AFTER_FAILURE),
         )
-        is_done = np.abs(before - after) < _LEAST_GAIN * before + 1e-20
+        is_done = np.abs(before - after) < _LEAST_GAIN * before + _TINY
         active = active[is_sound & ~is_done]
         if not active.size:
             break

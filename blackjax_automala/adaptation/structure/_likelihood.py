@@ -15,11 +15,13 @@ from .._probes import Probes
 from ._assembly import assemble
 from ._families import Family
 from ._prior import Vector
-from ._scale_laws import TOLERANCE, Feature, ScaleLaw
+from ._scale_laws import Feature, ScaleLaw
 
 _NUM_GRADIENTS = 48
 # A likelihood that is not quadratic has its Hessian averaged over this many draws.
 _NUM_HESSIANS = 6
+# Of the identities that finite differences test, and of the test whether groups meet.
+_TOLERANCE, _WEAK_COUPLING = 0.01, 0.1
 
 
 class Likelihood:
@@ -51,7 +53,7 @@ class Likelihood:
         direction = np.cos(np.arange(size)) * self._widths
         direction[np.r_[self._non_centring.used_parents, noise_parents].astype(int)] = 0
         ends = self._products(direction[None], self._rows[[0, -1]])[:, 0] * direction
-        if np.abs(ends[0] - ends[1]).max() < 10 * TOLERANCE * np.abs(ends).max():
+        if np.abs(ends[0] - ends[1]).max() < _TOLERANCE * np.abs(ends).max():
             self._rows = self._rows[:1]
 
     def multiply(self, directions: np.ndarray) -> np.ndarray:
@@ -84,7 +86,7 @@ class Likelihood:
                 plain = sums[a, second.members]
                 error = np.abs(signed[a, second.members] * signs[b] - plain).max()
                 floor = self._probes.finite_difference_step * (a == b)
-                is_shared[a, b] = error < 0.1 * np.abs(plain).max() + floor
+                is_shared[a, b] = error < _WEAK_COUPLING * np.abs(plain).max() + floor
         return is_shared
 
     def _at_reference(self, positions: np.ndarray) -> np.ndarray:
@@ -106,7 +108,7 @@ class Likelihood:
         before, changes = gradients[0], gradients[1:] - gradients[0]
         factors = changes @ before / (before @ before)
         errors = np.linalg.norm(changes - factors[:, None] * before, axis=1)
-        is_noise = errors < 10 * TOLERANCE * np.linalg.norm(changes, axis=1)
+        is_noise = errors < _TOLERANCE * np.linalg.norm(changes, axis=1)
         slopes = np.log1p(factors) / steps
         coefficients = {
             Feature(int(parent), Link.IDENTITY): np.array([slope])

@@ -16,6 +16,11 @@ _LEAST_PROGRESS = 0.003  # as a share of the loss
 # A mean square error, summed over all the outputs, that no chain would notice.
 _NEGLIGIBLE = 0.003
 _MAX_COMPONENTS = 24
+_FIRST_SLOPE = 1.5  # of each unit, along its random direction
+_EXACT = 3e-5  # a mean square error at which a parabola serves alone
+_LEAST_SINGULAR_VALUE = 1e-6  # over the largest
+_FIRST_DAMPING, _DAMPING_UP, _DAMPING_DOWN = 1e-3, 10, 5
+_RIDGE_ON_LINES = 1e-14
 
 
 class Network(NamedTuple):
@@ -45,14 +50,14 @@ def fit_network(
     directions = rng.standard_normal((t.shape[1], num_units))
     directions /= np.linalg.norm(directions, axis=0)
     anchors = t[rng.choice(len(t), num_units)]
-    hidden = 1.5 * np.vstack([directions, -np.vecdot(anchors, directions.T)])
+    hidden = _FIRST_SLOPE * np.vstack([directions, -np.vecdot(anchors, directions.T)])
     # A parabola serves only where it is exact, since it soon misleads beyond the points.
     features = root * np.hstack([inputs, t * t])
     errors = (
         components - features @ (projection := np.linalg.pinv(features)) @ components
     )
     bend = (projection @ components)[inputs.shape[1] :]
-    is_parabola = np.vdot(errors, errors) < _NEGLIGIBLE / 100 < np.vdot(bend, bend)
+    is_parabola = np.vdot(errors, errors) < _EXACT < np.vdot(bend, bend)
     if not is_parabola:
         hidden = _train(inputs, components[:, :_MAX_COMPONENTS], root, hidden)
         features = _features(inputs, hidden, root)[0]
@@ -61,7 +66,9 @@ def fit_network(
     # Of all that the features can express, keep the functions that matter most.
     coefficients = projection @ components
     _, sizes, kept = np.linalg.svd(features @ coefficients, full_matrices=False)
-    count = min(rank - 1, np.sum(sizes > 1e-6 * sizes[0] + 1e-9))
+    count = min(
+        rank - 1, np.sum(sizes > _LEAST_SINGULAR_VALUE * (sizes[0] + _NEGLIGIBLE))
+    )
     mixing = coefficients @ kept[:count].T / sizes[:count]
     outputs = np.vstack([mean, (features @ mixing).T @ targets])
     mixing, size = np.pad(mixing, ((0, 0), (1, 0))), t.shape[1]
@@ -81,7 +88,9 @@ def _components(targets: np.ndarray) -> np.ndarray:
     else:
         values, vectors = np.linalg.eigh(targets @ targets.T)
         components = vectors * np.sqrt(np.abs(values))
-    return components[:, ::-1][:, : max(1, np.sum(values > 1e-12 * values[-1]))]
+    return components[:, ::-1][
+        :, : max(1, np.sum(values > _LEAST_SINGULAR_VALUE**2 * values[-1]))
+    ]
 
 
 def _train(
@@ -98,7 +107,7 @@ def _train(
         loss = np.vdot(errors, errors) + _RIDGE * np.vdot(own, own)
         return loss, errors, own, slopes, features, projection
 
-    now, damping = fit(hidden), 1e-3
+    now, damping = fit(hidden), _FIRST_DAMPING
     for _ in range(_MAX_STEPS):
         loss, errors, own, slopes, features, projection = now
         if loss < _NEGLIGIBLE:
@@ -109,16 +118,16 @@ def _train(
         curvature = (moves.T @ moves) * (own @ own.T)
         slope = np.vecdot(moves.T @ errors, own)
         for _ in range(_MAX_DAMPINGS):
-            ridge = damping * np.trace(curvature) / len(slope) + 1e-3 * loss
+            ridge = damping * np.trace(curvature) / len(slope) + _FIRST_DAMPING * loss
             step = np.linalg.solve(curvature + ridge * np.eye(len(slope)), slope)
             if (tried := fit(hidden + step.reshape(hidden.shape)))[0] < loss:
                 now, hidden, damping = (
                     tried,
                     hidden + step.reshape(hidden.shape),
-                    damping / 5,
+                    damping / _DAMPING_DOWN,
                 )
                 break
-            damping *= 10
+            damping *= _DAMPING_UP
         if now[0] > (1 - _LEAST_PROGRESS) * loss:
             break
     return hidden
@@ -132,6 +141,6 @@ def _features(
 
 
 def _projection(features: np.ndarray, num_linear: int) -> np.ndarray:
-    """The ridge spares the linear terms, so that a straight line is fitted exactly."""
-    ridge = np.where(np.arange(features.shape[1]) < num_linear, 1e-14, _RIDGE)
+    """The ridge penalty spares the linear terms, so that a line is fitted exactly."""
+    ridge = np.where(np.arange(features.shape[1]) < num_linear, _RIDGE_ON_LINES, _RIDGE)
     return np.linalg.solve(features.T @ features + np.diag(ridge), features.T)

@@ -15,6 +15,9 @@ _LEAST_EFFECT = 0.5
 # A log scale changes all the precisions by at most twice its deviation, times the root of
 # their number. Below this product, it matters to none.
 _LEAST_RANGE = 0.1
+# A further parent has this share of the largest effect, and this multiple of the median.
+_SHARE_OF_LARGEST, _TIMES_MEDIAN = 0.1, 4
+_LEAST_MISFIT = 1.1
 
 
 def choose_parents(
@@ -23,7 +26,7 @@ def choose_parents(
     misfit: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Take the declared scales, and then each coordinate that still bends the rest."""
+    """Take the declared scales, and then each coordinate that still changes the Hessian."""
     variables = probes.variables
     is_small = (variables.sizes <= _LONGEST_PARENT) | (variables.labels.max() == 0)
     # A coefficient between wide bounds is constrained too, but hardly moves.
@@ -38,21 +41,25 @@ def choose_parents(
         is_declared &= variables.sizes < longest
     is_parent = np.zeros(len(misfit), bool)
     effects = _effects(probes, draws, is_parent, rng)
-    ranked, least = np.argsort(-effects), max(_LEAST_EFFECT, effects.max() / 10)
+    ranked, least = (
+        np.argsort(-effects),
+        max(_LEAST_EFFECT, _SHARE_OF_LARGEST * effects.max()),
+    )
     if is_declared.any():
         is_parent[ranked[is_declared[ranked]][: min(MAX_PARENTS, len(misfit) - 1)]] = (
             True
         )
-        # Beside declared scales, an intercept also bends the rest, but is better whitened.
+        # Beside declared scales, an intercept changes the Hessian too, but is no parent.
         least = max(least, effects[is_parent].max() / 2)
         effects = _effects(probes, draws, is_parent, rng)
     while is_parent.sum() < min(MAX_PARENTS, len(misfit) - 1):
         if is_parent.any():
-            least = max(least, 4 * np.median(effects[~is_parent]))
-        is_open = is_small & (misfit > 1.1) & ~is_parent
+            least = max(least, _TIMES_MEDIAN * np.median(effects[~is_parent]))
+        is_open = is_small & (misfit > _LEAST_MISFIT) & ~is_parent
         if not (is_open & (effects > least)).any():
             break
-        # An only child bends as much as its parent, but fixing it leaves the other bent.
+        # Third derivatives cannot tell a scale from its single effect, so try
+        # conditioning on each.
         best = np.flatnonzero(is_open)[np.argsort(-effects[is_open])[:2]]
         best = best[(effects[best] > least) | ~is_parent.any()]
         options = [is_parent | (np.arange(len(misfit)) == index) for index in best]

@@ -67,12 +67,12 @@ def find_vectors(
     # Rounding in a library's own checks can refuse so small a scale.
     refused = np.flatnonzero(~np.isfinite(values))
     lowered[refused, candidates[refused]] += _FAR / 2
-    gradients[refused] = probes(lowered[refused])[1]
+    values[refused], gradients[refused] = probes(lowered[refused])
 
     is_free = ~np.isin(np.arange(len(point)), candidates)
     pull = np.abs(gradient + point)
-    has_no_data = is_free & (pull < 10 * SMALL * probes.precision / TOLERANCE)
-    is_silenced = (
+    has_no_data = is_free & (pull < SMALL * probes.precision / TOLERANCE)
+    is_silenced = np.isfinite(values)[:, None] & (
         is_free & ~has_no_data & (np.abs(gradients + point) < TOLERANCE * pull)
     )
     for index in np.flatnonzero(is_silenced.any(axis=1)):
@@ -88,11 +88,12 @@ def find_vectors(
     grids = {int(i): grid_for(centres[i], spreads[i]) for i in candidates}
 
     vectors: list[Vector] = []
+    free_scalars = scalars[~probes.variables.is_constrained[scalars]]
     is_taken = is_silenced.any(axis=0)
     for index in np.flatnonzero(~is_scale):
         parent, rows = int(candidates[index]), np.stack([point, lowered[index]])
         changes = gradients[index] - gradient
-        changes[np.r_[declared, parent]] = 0
+        changes[np.r_[np.setdiff1d(declared, free_scalars), parent]] = 0
         found = _centred(probes, rows, changes, parent, grids[parent])
         if found is not None and not is_taken[found.members].any():
             vectors.append(found)
@@ -101,8 +102,10 @@ def find_vectors(
     vectors = [v for v in vectors if v.mean and not is_taken[v.mean.terms].any()]
 
     if is_scale.any():
+        is_centred = is_taken & ~is_silenced.any(axis=0)
         scales = candidates[is_scale]
-        is_zero = is_silenced.any(axis=0) | (has_no_data & ~is_taken)
+        is_zero = _with_neighbours(is_silenced.any(axis=0), probes.variables.labels)
+        is_zero = (is_zero | has_no_data) & is_free & ~is_centred
         point[scales], point[is_zero] = centres[scales], 0
         grids = {parent: grids[parent] for parent in scales}
         vectors += _non_centred(probes, point, np.flatnonzero(is_zero), grids)
@@ -128,6 +131,14 @@ def _acts_as_scale(
     is_moved &= np.isin(labels, labels[is_silenced])
     is_scaled = is_moved & is_silenced
     return 2 * is_scaled.sum() > is_silenced.sum() > _LEAST_SHARE * is_moved.sum()
+
+
+def _with_neighbours(is_found: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """An effect whose pull was small by chance is missed, so take its variable whole."""
+    if labels.any():
+        return np.isin(labels, labels[is_found])
+    places = np.flatnonzero(is_found)
+    return np.isin(np.arange(len(labels)), np.arange(places[0], places[-1] + 1))
 
 
 def _non_centred(

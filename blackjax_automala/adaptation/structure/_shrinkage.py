@@ -15,10 +15,11 @@ _LEAST_CORRELATION = 0.3
 # Of the log precision on the log of a deviation or a variance, centred or not.
 _SLOPES = -2.0, -1.0, 1.0, 2.0
 _NUM_TRIED = 12  # children on which the slope is chosen
+_HIGH = 2 / 3  # above this quantile of its line, the prior rules a child
 
 
 def find_shrinkage(draws: Draws, variables: Variables) -> Shrinkage | None:
-    """A scale feels a force of its children times their gradients, which tells them."""
+    """Find each log scale by the correlation of its gradient with -x * grad log p."""
     x, g = draws.where(~draws.is_held_out)[:2]
     part, is_taken = Shrinkage.identity(x.shape[1]), np.zeros(x.shape[1], bool)
     if x.shape[1] >= 2 * _LEAST_CHILDREN and (pairs := _pairs(x * g, g)) is not None:
@@ -104,8 +105,8 @@ def _standardised(rows: np.ndarray) -> np.ndarray:
 def _fit(lines: np.ndarray, x: np.ndarray, g: np.ndarray) -> tuple[tuple, float]:
     """Minimise each child's Fisher divergence from a standard normal."""
     unit = np.abs(x).mean(axis=1)
-    is_high = lines >= np.quantile(lines, 2 / 3, axis=1, keepdims=True)
-    levels = np.log(np.abs(g / x) + 1e-300) - lines
+    is_high = lines >= np.quantile(lines, _HIGH, axis=1, keepdims=True)
+    levels = np.log(np.abs(g / x) + np.finfo(float).tiny) - lines
     level = np.array(
         [np.median(row[chosen]) for row, chosen in zip(levels, is_high, strict=True)]
     )

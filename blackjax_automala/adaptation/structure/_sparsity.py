@@ -12,6 +12,12 @@ MAX_DEPTH = 48
 # Up to here each coordinate gets a probe of its own. Beyond, groups of them are tested.
 _LARGEST_PLAIN_SEARCH = 600
 _NUM_FILTERS = 2
+_MOVES = 0.1, 0.2  # the range of a probe's moves, in each coordinate's scale
+_COORDINATES_AT_ONCE = 1000
+_SLACK = (
+    10  # over the rounding of a gradient, and over the links that a forest can hold
+)
+_SHARE_HIT_BY_A_HUB = 0.95
 
 
 class Forest(NamedTuple):
@@ -59,16 +65,18 @@ def find_links(
 ) -> sparse.csr_array | None:
     """The pattern of the precision of the coordinates `among`; None if it is too full."""
     size, rng = len(among), np.random.default_rng(0)
-    gradient, weights = probes(x)[1], rng.uniform(0.1, 0.2, size)
+    gradient, weights = probes(x)[1], rng.uniform(*_MOVES, size)
 
     def hits(groups: np.ndarray) -> np.ndarray:
         """For each coordinate and group, whether moving the group changes its gradient."""
         found = []
-        for group in np.array_split(np.arange(groups.max() + 1), 1 + size // 1000):
+        for group in np.array_split(
+            np.arange(groups.max() + 1), 1 + size // _COORDINATES_AT_ONCE
+        ):
             moved = np.tile(x, (len(group), 1))
             moved[:, among] += (groups == group[:, None]) * weights * scale[among]
             change = ((probes(moved)[1] - gradient) * scale)[:, among]
-            found.append(~(np.abs(change) < 10 * probes.precision ** (2 / 3)))
+            found.append(~(np.abs(change) < _SLACK * probes.precision ** (2 / 3)))
         return np.vstack(found).T
 
     index = np.arange(size)
@@ -82,9 +90,11 @@ def find_links(
     groupings = [order // base, order % base]
     groupings += [rng.permutation(size) % base for _ in range(_NUM_FILTERS)]
     tables = list(map(hits, groupings))
-    is_hub = np.mean([table.mean(axis=1) for table in tables], axis=0) > 0.95
+    is_hub = (
+        np.mean([table.mean(axis=1) for table in tables], axis=0) > _SHARE_HIT_BY_A_HUB
+    )
     counts = tables[0].sum(axis=1) * tables[1].sum(axis=1) * ~is_hub
-    if is_hub.sum() > MAX_DEPTH or counts.sum() > 10 * MAX_DEPTH * size:
+    if is_hub.sum() > MAX_DEPTH or counts.sum() > _SLACK * MAX_DEPTH * size:
         return None
     rows, high = np.nonzero(tables[0] & ~is_hub[:, None])
     pairs, low = sparse.csr_array(tables[1])[rows].nonzero()

@@ -17,29 +17,37 @@ _LEAST_SHARE = 0.05
 _BOUNDS = [-np.inf, -np.inf, 0, -2], [np.inf, np.inf, np.log(16), 2]
 # In deviations beyond the last draw. A normal density falls too far within the first.
 _DISTANCES, _MAX_FALL = np.array([3.0, 5, 8, 13, 21]), 4.0
+_LARGEST_MISFIT = 3  # that counts as the worst
+_START = (
+    0.0,
+    0.0,
+    0.2,
+    0.0,
+)  # the centre, the logs of the unit and the power, and the skew
+_MOST_ERROR_LEFT = 0.7  # of that without a map
 
 
 def find_tails(draws: Draws, misfit: np.ndarray) -> Tails | None:
     """Keep a coordinate's map if it brings held-out rows closer to a standard normal."""
     x, gradients, is_held_out = draws.positions, draws.gradients, draws.is_held_out
-    chosen = np.flatnonzero(misfit - 1 > _LEAST_SHARE * (min(misfit.max(), 3) - 1))
+    chosen = np.flatnonzero(
+        misfit - 1 > _LEAST_SHARE * (min(misfit.max(), _LARGEST_MISFIT) - 1)
+    )
     if not chosen.size:
         return None
-    low, centre, high = np.quantile(x[:, chosen], [0.16, 0.5, 0.84], axis=0)
-    unit = np.where(high > low, (high - low) / 2, 1)
+    centre, unit = np.median(x[:, chosen], axis=0), draws.spreads()[chosen]
+    unit = np.where(unit > 0, unit, 1)
     z, g = ((x[:, chosen] - centre) / unit).T, (gradients[:, chosen] * unit).T
     train = z[:, ~is_held_out], g[:, ~is_held_out]
 
     def residuals(parameters: np.ndarray, some: np.ndarray) -> np.ndarray:
         return _errors(parameters, train[0][some], train[1][some])
 
-    start = np.zeros((len(chosen), 4))
-    start[:, 2] = 0.2
-    found = minimise(residuals, start, _BOUNDS)
+    found = minimise(residuals, np.tile(_START, (len(chosen), 1)), _BOUNDS)
     z, g = z[:, is_held_out], g[:, is_held_out]
     scale = np.sqrt(train[0].std(axis=1) / train[1].std(axis=1))[:, None]
     plain = np.var(z / scale + g * scale, axis=1)
-    is_kept = np.mean(_errors(found, z, g) ** 2, axis=1) < 0.7 * plain
+    is_kept = np.mean(_errors(found, z, g) ** 2, axis=1) < _MOST_ERROR_LEFT * plain
     if not is_kept.any():
         return None
     tails = _as_tails(found)
