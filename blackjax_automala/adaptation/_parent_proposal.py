@@ -5,6 +5,7 @@ import numpy as np
 from ..mcmc import _parent_proposal
 from ..transforms._mixture import Mixture, fit_mixture
 from ..transforms._sequence import Change, forward, parents_of
+from . import _metric
 from ._history import Draws
 from ._learned import Learner
 from ._probes import Probes
@@ -13,8 +14,10 @@ from ._schedule import Clock
 _LEAST_DRAWS, _NUM_TRIALS = 64, 32
 # A model up to this size may have all its coordinates drawn afresh.
 _LARGEST_WHOLE_MODEL = 12
+# If all the parents together are seldom accepted, so many of the least normal are tried.
+_FEW = 5
 # Below the first acceptance a proposal is dropped. From the second, no other is tried.
-_LEAST_ACCEPTANCE, _GOOD_ACCEPTANCE = 0.1, 0.5
+_LEAST_ACCEPTANCE, _GOOD_ACCEPTANCE = 0.1, 0.4
 # Warm-up has seen little of the tails, so this share of each component is Student's law.
 _TAIL_SHARE = 0.3
 
@@ -51,6 +54,9 @@ def _choose_coordinates(
     # Under a horseshoe every coefficient has a parent, and only the shared ones are slow.
     shortest_first = parents[np.argsort(probes.variables.sizes[parents], kind="stable")]
     options = [np.sort(shortest_first[: _parent_proposal.MAX_COORDINATES])]
+    if len(parents) > _FEW:
+        misfit = _metric.fit(draws, np.ones(size)).misfit
+        options.append(np.sort(parents[np.argsort(-misfit[parents])[:_FEW]]))
     if size <= _LARGEST_WHOLE_MODEL:
         options.insert(0, np.arange(size))
     best, best_acceptance = None, _LEAST_ACCEPTANCE

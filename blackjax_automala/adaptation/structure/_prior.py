@@ -72,12 +72,13 @@ def find_vectors(
     is_free = ~np.isin(np.arange(len(point)), candidates)
     pull = np.abs(gradient + point)
     has_no_data = is_free & (pull < SMALL * probes.precision / TOLERANCE)
-    is_silenced = np.isfinite(values)[:, None] & (
-        is_free & ~has_no_data & (np.abs(gradients + point) < TOLERANCE * pull)
-    )
+    is_seen = np.isfinite(values)[:, None] & is_free & ~has_no_data
+    left = np.where(is_seen, np.abs(gradients + point), np.inf)
+    is_silenced = left < TOLERANCE * pull
     for index in np.flatnonzero(is_silenced.any(axis=1)):
+        seen_pull = np.where(is_seen[index], pull, np.nan)
         is_silenced[index] &= _acts_as_scale(
-            probes, point, candidates[index], is_silenced[index], pull
+            probes, point, candidates[index], seen_pull, left[index]
         )
     # A coefficient that multiplies effects with a scale of their own is a fixed effect.
     is_declared = np.isin(candidates, declared)
@@ -113,24 +114,19 @@ def find_vectors(
 
 
 def _acts_as_scale(
-    probes: Probes,
-    point: np.ndarray,
-    parent: int,
-    is_silenced: np.ndarray,
-    pull: np.ndarray,
+    probes: Probes, point: np.ndarray, parent: int, pull: np.ndarray, left: np.ndarray
 ) -> bool:
-    """A perfect correlation silences effects too.
+    """`left` is what remains of each `pull` when the parent is far below zero.
 
-    It does so for either sign, or else only in the few groups where two pulls cancel.
+    A perfect correlation silences effects too. It does so for either sign, or else only in
+    the few groups where two pulls cancel.
     """
-    gradients, labels = (
-        probes(_along(point, parent, _SIGNS))[1],
-        probes.variables.labels,
-    )
-    is_moved = np.ptp(gradients, axis=0) > _LEAST_CHANGE * pull
-    is_moved &= np.isin(labels, labels[is_silenced])
-    is_scaled = is_moved & is_silenced
-    return 2 * is_scaled.sum() > is_silenced.sum() > _LEAST_SHARE * is_moved.sum()
+    labels, is_silenced = probes.variables.labels, left < TOLERANCE * pull
+    changes = np.ptp(probes(_along(point, parent, _SIGNS))[1], axis=0)
+    is_moved = (changes > _LEAST_CHANGE * pull) & np.isin(labels, labels[is_silenced])
+    is_scaled = is_moved & (left < TOLERANCE * changes)
+    is_odd = 2 * np.sum(is_moved & is_silenced) > is_silenced.sum()
+    return is_odd and is_scaled.sum() > _LEAST_SHARE * is_moved.sum()
 
 
 def _with_neighbours(is_found: np.ndarray, labels: np.ndarray) -> np.ndarray:

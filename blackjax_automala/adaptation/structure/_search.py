@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...transforms._conditional import Conditional
-from ...transforms._sequence import Change
+from ...transforms._effects import Effects
+from ...transforms._sequence import Change, parents_of
+from ...transforms._shrinkage import Shrinkage
 from ...transforms._tails import Tails
 from .. import _metric
 from .._history import Draws, pulled
@@ -20,6 +21,7 @@ from ._tails import find_tails, with_far_rows
 
 _MAX_ROWS, _MAX_VALUES, LEAST_ROWS = 300, 2 * 10**5, 96
 _MAX_ATTEMPTS = 4
+_MOST_PARENTS_FOR_A_NETWORK = 6  # with more, it is not tried beside a closed form
 _SOLVED = 0.7  # log steps that leave too little to try another kind of map
 
 
@@ -57,6 +59,12 @@ class _Candidate(NamedTuple):
         return log_steps(self.misfit)
 
     @property
+    def is_solved(self) -> bool:
+        """After the closed form, no other map would mend the parents' own shape."""
+        closed = tuple(b for b in self.change if isinstance(b, Effects))
+        return log_steps(np.delete(self.misfit, parents_of(closed))) < _SOLVED
+
+    @property
     def log_cost(self) -> float:
         cost = sum(bijector.cost for bijector in self.change)
         return self.log_steps + log_step_time(cost, len(self.misfit))
@@ -88,13 +96,14 @@ def improve(change: Change, draws: Draws, probes: Probes, attempt: int) -> Outco
             rng = np.random.default_rng(attempt)
             if on_trial := _probe(candidates, to_beat, plain, probes, rng):
                 return on_trial
-    is_unsolved = min(each.log_steps for each in candidates) > _SOLVED
-    has_conditional = any(isinstance(bijector, Conditional) for bijector in kept)
-    may_shrink = (
-        is_unsolved and (attempt < _MAX_ATTEMPTS or kept) and not has_conditional
-    )
-    if may_shrink and (shrinkage := find_shrinkage(draws, probes.variables)):
-        candidates.append(_Candidate.of((shrinkage,), draws).with_tails())
+    may_shrink = isinstance(kept[0], Shrinkage) if kept else attempt < _MAX_ATTEMPTS
+    is_unsolved = not any(each.is_solved for each in candidates)
+    if (
+        may_shrink
+        and is_unsolved
+        and (found := find_shrinkage(draws, probes.variables))
+    ):
+        candidates.append(_Candidate.of((found,), draws).with_tails())
 
     best = min(candidates, key=lambda each: each.log_cost)
     gain = current.log_steps - best.log_steps
@@ -118,19 +127,19 @@ def _probe(
     """Add the maps that probes find. Return one that the draws so far cannot judge."""
     draws, is_declared = plain.draws, probes.variables.is_constrained
     parents = choose_parents(probes, draws, plain.misfit, rng)
+    has_network = parents.size > 0
     # A trace has no room for the closed form.
     if not probes.capacity:
         suspects = parents[: 0 if is_declared.any() else None]
         for effects in find_effects(probes, draws, suspects, rng):
-            found = _Candidate.of((effects,), draws).with_tails()
-            candidates.append(found)
-            to_beat = min(to_beat, found.log_steps)
-            # No map of the effects would mend the parents' own shape.
-            if log_steps(np.delete(found.misfit, effects.used_parents)) < _SOLVED:
+            candidates.append(_Candidate.of((effects,), draws).with_tails())
+            if candidates[-1].is_solved:
                 return None
-    network = (
-        find_conditional(probes, draws, parents, to_beat, rng) if parents.size else None
-    )
+            to_beat = min(to_beat, candidates[-1].log_steps)
+            has_network &= len(effects.used_parents) <= _MOST_PARENTS_FOR_A_NETWORK
+    if not has_network:
+        return None
+    network = find_conditional(probes, draws, parents, to_beat, rng)
     if network is not None and network.fresh is not None:
         return Outcome((network.part,), np.inf, network.fresh)
     if network is not None:
