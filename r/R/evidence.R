@@ -14,11 +14,12 @@ bridge_sampler.automalafit <- function(samples, ...) {
     }
     report <- run_command(samples, sampling)$report
   }
+  causes <- report$warnings[names(report$warnings) == "evidence"]
   if (is.null(report[["log_evidence"]])) {
-    causes <- report$warnings[names(report$warnings) == "evidence"]
     refuse("The evidence could not be estimated. ", paste(causes, collapse = " "))
   }
-  raise(report$warnings)
+  # Another run has its own warnings, which the user has not seen.
+  raise(if (identical(report, samples$automala)) causes else report$warnings)
   structure(
     list(
       logml = report[["log_evidence"]], error = report[["log_evidence_error"]],

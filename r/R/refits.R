@@ -41,17 +41,13 @@ reloo.automalafit <- function(x, ...) {
   withCallingHandlers(NextMethod(), automala_finding = collector(collected))
 }
 
-# Gathers the warnings by their kind.
+# Keeps one warning of each kind.
 collector <- function(collected) {
-  function(finding) {
-    collected[[finding$kind]] <- c(collected[[finding$kind]], conditionMessage(finding))
-  }
+  function(finding) collected[[finding$kind]] <- conditionMessage(finding)
 }
 
 warn_of_refits <- function(collected) {
-  raise(vapply(as.list(collected), function(texts) {
-    sprintf("In a refit (%d such in all): %s", length(texts), texts[1])
-  }, ""))
+  raise(vapply(as.list(collected), function(text) paste("In a refit:", text), ""))
 }
 
 loo_moment_match.automalafit <- function(x, ...) {
