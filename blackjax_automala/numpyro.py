@@ -1,5 +1,6 @@
 """autoHMC as a kernel for NumPyro's own `MCMC`."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,9 +17,11 @@ from .adaptation._probes import Variables
 from .adaptation._schedule import build_schedule
 from .mcmc._autohmc import AutoHMCKernel
 from .mcmc._differentiation import forward_mode
+from .mcmc._info import SamplingWarning
 from .mcmc._position import as_floating, check_finite, flatten_model
 from .models._indices import check_indices
-from .models._numpyro_internals import is_constrained
+from .models._numpyro_internals import is_constrained, is_scanned
+from .models._numpyro_program import is_latent
 from .tracing._computation import Layout, flatten
 
 __all__ = ["AutoHMC"]
@@ -114,6 +117,7 @@ class AutoHMC(_infer.mcmc.MCMCKernel):
                 model_kwargs=model_kwargs,
                 forward_mode_differentiation=self._is_forward,
             )
+            _warn_of_enumeration(sites)
             self._functions = potential_for, postprocess_for
             self._constrained = {n for n in found.z if is_constrained(sites[n])}
             init_params = found if init_params is None else init_params
@@ -222,6 +226,30 @@ class AutoHMC(_infer.mcmc.MCMCKernel):
             info.is_divergent,
         )
         return _to_state(i + 1, model, chain, statistics, rng_key)
+
+
+def _warn_of_enumeration(sites: dict[str, Any]) -> None:
+    """NumPyro counts from 0 whatever the support, and sums anew at each step of a scan."""
+    discrete = {
+        n: x for n, x in sites.items() if is_latent(x) and x["fn"].support.is_discrete
+    }
+    has_scan = any(map(is_scanned, discrete.values()))
+    if names := [
+        name
+        for name, site in discrete.items()
+        if (has_scan and not is_scanned(site))
+        or (
+            is_concrete(least := getattr(site["fn"].support, "lower_bound", 0))
+            and np.any(least)
+        )
+    ]:
+        warnings.warn(
+            f"NumPyro may sum out {names} wrongly, under any of its kernels: it does if the "
+            "range does not start at 0, or if a scan reads the site from outside. "
+            "blackjax_automala.sample on from_numpyro(model) sums them out exactly.",
+            SamplingWarning,
+            stacklevel=2,
+        )
 
 
 def _to_state(

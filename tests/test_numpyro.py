@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC, NUTS
 
+from blackjax_automala import SamplingWarning
 from blackjax_automala.numpyro import AutoHMC
 from validation.targets.hierarchical import EFFECTS, ERRORS
 
@@ -101,3 +102,14 @@ def potential(x):
 def test_model_or_potential_is_needed():
     with pytest.raises(ValueError, match="model or potential_fn"):
         AutoHMC()
+
+
+def test_range_that_numpyro_enumerates_wrongly_is_named():
+    def model():
+        k = numpyro.sample(
+            "k", dist.DiscreteUniform(2, 4), infer={"enumerate": "parallel"}
+        )
+        numpyro.sample("x", dist.Normal(k))
+
+    with pytest.raises(SamplingWarning, match="'k'.*from_numpyro"):
+        jax.eval_shape(lambda key: AutoHMC(model).init(key, 10), KEY)

@@ -5,7 +5,7 @@ feature that needs it fails with a message that names it.
 """
 
 import importlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -53,7 +53,7 @@ def bounds_of(pymc: Any, variable: Any) -> tuple[Any, Any] | None:
     if isinstance(node.op, pymc.Truncated):
         lower, upper = [x for x in node.inputs if hasattr(x.type, "dtype")][-2:]
         return lower, upper
-    rules: dict[type, Callable] = {
+    rules: dict[Any, Any] = {
         pymc.Bernoulli: lambda *_: (0, 1),
         pymc.Categorical: lambda p: (0, p.shape[-1] - 1),
         pymc.DiscreteUniform: lambda lower, upper: (lower, upper),
