@@ -59,6 +59,7 @@ _MEASUREMENTS: dict[str, Any] = {
     "nested": evidence.nested,
     "exact_evidence": plain_evidence.exact_evidence,
     "program_evidence": plain_evidence.program_evidence,
+    "tempered_evidence": plain_evidence.tempered_evidence,
     "normal_bridge": normal_bridge.normal_bridge,
     "calibration": calibration.calibration,
     "ladder_invariance": ladder.ladder_invariance,

@@ -20,6 +20,7 @@ _OPTIONAL = (
     "ours_on_program",
     "ours_on_library",
     "program_evidence",
+    "tempered_evidence",
     "normal_bridge",
 )
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..cells import cell
 from ..measurements.capped_runs import NUM_CHAINS, NUM_DRAWS
+from ..metrics.errors import z_limit
 from ..targets.exact_evidence import EXACT
 from ..targets.programs import LARGE, SLOW, WIDE
 from ._base import (
@@ -16,6 +17,7 @@ from ._base import (
     Result,
     Results,
     Table,
+    Verdict,
     check,
     geometric_mean,
     goal,
@@ -26,6 +28,7 @@ _PROGRAMS = [name for name in WIDE + SLOW + LARGE[:-1] if name.startswith("brms/
 # Hierarchies of over 100 dimensions.
 _BRIDGED = "brms/epilepsy", "brms/epilepsy_slopes", "brms/phylogenetic"
 _BRIDGE = "normal bridge"
+_AFFORDABLE, _TEMPERED = ("brms/cbpp", "brms/birthwt"), "tempered"
 _PEERS_DENSITIES = NUM_CHAINS * NUM_DRAWS // 2
 _SMALL_ERROR, _EXTRA_TIME, _FEWER_DENSITIES = 0.1, 1 / 3, 100
 
@@ -77,6 +80,8 @@ def _program_cells(profile: Profile) -> Cells:
         for key in range(profile.keys or _KEYS_ON_PROGRAMS)
         for name in _PROGRAMS
     }
+    for name in _AFFORDABLE:
+        cells[name, _TEMPERED] = cell("tempered_evidence", target=name)
     return cells | {
         (name, _BRIDGE): cell("normal_bridge", target=name) for name in _BRIDGED
     }
@@ -85,7 +90,7 @@ def _program_cells(profile: Profile) -> Cells:
 def _programs(results: Results) -> Findings:
     runs: dict[str, list[Result]] = defaultdict(list)
     for (name, key), run in results.items():
-        if key != _BRIDGE and run["status"] == "finished":
+        if key not in (_BRIDGE, _TEMPERED) and run["status"] == "finished":
             runs[name].append(run)
     if not runs:
         return Findings([], [])
@@ -117,6 +122,7 @@ def _programs(results: Results) -> Findings:
             f"deviation over stated error {spread:.2f}, on {len(quotients)} programs"
         )
         verdicts.append(goal("Keys differ by the stated error", spread < 1.5, evidence))
+    verdicts += _against_tempering(results, runs)
     rival = _against_normal_bridge(results, runs)
     return Findings(
         verdicts + rival.verdicts,
@@ -135,6 +141,29 @@ def _summary(runs: list[Result]) -> list:
         float(np.std(estimates, ddof=1)) if len(known) > 1 else None,
         f"{sum(run['is_doubted'] for run in runs)} of {len(runs)}",
         f"{geometric_mean([run['extra_time'] for run in runs]):.0%}",
+    ]
+
+
+def _against_tempering(
+    results: Results, runs: dict[str, list[Result]]
+) -> list[Verdict]:
+    gaps = [
+        abs(run["estimate"] - other["estimate"])
+        / np.hypot(run["error"], other["error"])
+        for name in _AFFORDABLE
+        if (other := results.get((name, _TEMPERED)))
+        for run in runs.get(name, [])
+    ]
+    if not gaps:
+        return []
+    limit = z_limit(len(gaps))
+    evidence = f"largest gap {np.max(gaps):.1f} errors, limit {limit:.1f}"
+    return [
+        check(
+            "A plain run's evidence agrees with tempering's",
+            np.max(gaps) < limit,
+            evidence,
+        )
     ]
 
 

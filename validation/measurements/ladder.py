@@ -45,8 +45,8 @@ def ladder_invariance(seed: int, kernel: str, chains: int) -> dict[str, Any]:
     moves = [RungTuning(identity, np.array(0.5), np.ones(()))] * len(_BETAS)
     ladder = _ladder.Ladder(
         **_learning._rungs(_BETAS, _TOP, _learning._stacked(moves), dtype),
-        wide=_learning._as_control(wide, 1, dtype),
-        fitted=_learning._as_control(fitted, 2, dtype),
+        wide=_learning._padded_mixture(wide, 1, dtype),
+        fitted=_learning._padded_mixture(fitted, 2, dtype),
         log_mass_found=np.zeros(1),
         reparameterization=packed[None],
     )

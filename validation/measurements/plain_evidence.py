@@ -8,7 +8,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-from blackjax_automala import SampleResult, from_stan, sample
+from blackjax_automala import SampleResult, from_stan, sample, sample_tempered
 from blackjax_automala._finding import Kind, kind_of
 from blackjax_automala.evidence import _estimate
 from blackjax_automala.evidence._output import EvidenceOutput
@@ -41,6 +41,14 @@ def program_evidence(seed: int, target: str, cap: float, key: int) -> dict[str, 
     return measure_with_cache(
         partial(_on_program, read_program(target)), target, seed, cap
     )
+
+
+def tempered_evidence(seed: int, target: str) -> dict[str, Any]:
+    require("stanli")
+    program = read_program(target)
+    model = from_stan(program.code, program.data)
+    result = sample_tempered(jax.random.key(seed), model, progress=False)
+    return {"estimate": result.log_evidence, "error": result.log_evidence_error}
 
 
 def _on_program(program: Program) -> Call:
