@@ -155,7 +155,8 @@ def test_truncated_vector_is_the_same_as_a_loop(outcome, distribution, bounds):
 
 
 def test_array_literals_in_sizes_and_bounds():
-    code = """data { int n; array[size({n, n})] matrix<lower=min({0, n})>[max({n, 1}), 2] a; }
+    code = """data { int n;
+    array[size({n, n})] matrix<lower=min({0, n})>[max({n, 1}), 2] a; }
     transformed data { array[2] int k = {1, 2}, j = {2, 1}; vector[sum({n, 1})] t; }
     parameters { real x; } transformed parameters { real corner = a[2, k[1], j[1]]; }"""
     given = np.arange(12).reshape(2, 3, 2)
