@@ -49,6 +49,8 @@ _SLOW = (
     "models/test_numpyro_discrete",
     "models/test_pymc",
     "models/test_pymc_discrete",
+    "running/test_additions",
+    "running/test_going_on",
     "running/test_processes",
     "running/test_reuse",
     "running/test_settings",

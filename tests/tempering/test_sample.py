@@ -192,10 +192,9 @@ def test_evidence_of_a_conjugate_model(build, reference):
     )
 
 
-def test_evidence_is_withheld_where_stan_drops_constants():
-    with pytest.warns(SamplingWarning, match="withheld.*~"):
-        result = sample_tempered(KEY, counts_in_stan("rate ~ gamma(2, 0.5);"))
-    assert np.isnan(result.log_evidence) and has_moments(result.draws["rate"], 6, 4)
+def test_evidence_counts_the_constants_that_stan_drops():
+    result = sample_tempered(KEY, counts_in_stan("rate ~ gamma(2, 0.5);"))
+    assert has_evidence(result, stats.nbinom.logpmf(7, 2, 1 / 3))
 
 
 @pytest.mark.parametrize(
