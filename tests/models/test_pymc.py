@@ -1,6 +1,7 @@
 """The PyMC adapter, against PyMC's own density and sampler."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -32,7 +33,7 @@ def schools():
 
 def test_centred_eight_schools(schools):
     assert is_schools_posterior(schools[1].draws)
-    assert "8 elements of theta rescaled by tau " in schools[1].notes[0]
+    assert re.search(r"8 elements of theta rescaled by tau\b", schools[1].notes[0])
 
 
 def test_export_serves_loo_and_posterior_predictive(schools, tmp_path):
