@@ -17,6 +17,7 @@ autodoc_member_order = "bysource"
 napoleon_use_ivar = True
 napoleon_use_rtype = False
 default_role = "code"
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 2
 
 nb_execution_mode = "force"

@@ -22,7 +22,7 @@ _SHORTEST_DURATION = 1.5
 _KNEE = 4.0
 _MAX_MULTIPLIER, _MAX_CHANGE = 6.0, 1.5
 # Above this autocorrelation of a mean, trajectories lengthen whatever the squares do.
-_SLOW = 0.45
+_SLOW = 0.3
 _LEAST_PAIRS = 8
 # Early trajectories take at most one leapfrog step for so many steps of warm-up.
 _WARMUP_STEPS_PER_LEAPFROG, _LEAST_STEP_LIMIT = 6, 8
@@ -33,8 +33,8 @@ class Autocorrelation(NamedTuple):
     """Of one transition with the next, in the slowest coordinate."""
 
     of_means: float
-    of_squares: float
-    least: float  # a lower confidence bound on `of_means`
+    least: float  # a lower confidence bound on that
+    of_squares: float  # a lower confidence bound
     error: float  # the standard error of one coordinate's estimate
 
 
@@ -65,8 +65,8 @@ def learn_multiplier(
     # While the means are slow, their squared jumps grow as the square of the duration.
     factor = np.sqrt((1 - slowest.of_squares) / max(1 - slowest.of_means, _LEAST_GAP))
     if slowest.least > _SLOW:
-        factor = max(factor, np.sqrt((1 - _SLOW) / max(1 - slowest.least, _LEAST_GAP)))
-    elif abs(gap) < slowest.error or (gap < 0 and slowest.of_means > _SLOW):
+        factor = max(factor, (1 - _SLOW) / max(1 - slowest.least, _LEAST_GAP))
+    elif abs(gap) < 2 * slowest.error:
         return multiplier
     factor = np.clip(factor, 1 / _MAX_CHANGE, _MAX_CHANGE if may_grow else 1)
     least = _SHORTEST_DURATION / duration(max_whitened_sd, 1)
@@ -76,7 +76,7 @@ def learn_multiplier(
 def autocorrelation(draws: Draws) -> Autocorrelation:
     follows = draws.chains[1:] == draws.chains[:-1]
     if follows.sum() < _LEAST_PAIRS:
-        return Autocorrelation(1.0, 1.0, least=1.0, error=np.inf)
+        return Autocorrelation(1.0, least=1.0, of_squares=1.0, error=np.inf)
     # Bounded values keep far draws from ruling.
     x = draws.positions - np.median(draws.positions[::4], axis=0)
     x = np.tanh(x / (2 * np.abs(x).mean(axis=0)))
@@ -87,9 +87,11 @@ def autocorrelation(draws: Draws) -> Autocorrelation:
         return float(np.clip(correlations.max(), -1, 1))
 
     of_means, of_squares = slowest(x), slowest(x**2)
-    error = np.sqrt((1 - of_means**2) / follows.sum())
-    least = max(of_means - error * np.sqrt(2 * np.log(2 * x.shape[1])), 0)
+    errors = np.sqrt((1 - np.square([of_means, of_squares])) / follows.sum())
+    # The largest of many estimates is too high by about this many standard errors.
+    bias = np.sqrt(2 * np.log(2 * x.shape[1]))
+    bounds = np.maximum([of_means, of_squares] - bias * errors, 0)
     spacing = np.diff(draws.steps)[follows].mean()  # the draws may be thinned
-    values = np.array([of_means, of_squares, least])
-    of_means, of_squares, least = np.sign(values) * np.abs(values) ** (1 / spacing)
-    return Autocorrelation(of_means, of_squares, least, error)
+    of_means = np.sign(of_means) * abs(of_means) ** (1 / spacing)
+    least, of_squares = bounds ** (1 / spacing)
+    return Autocorrelation(of_means, least, of_squares, errors[0])

@@ -1,5 +1,6 @@
 """A model and its states in the coordinates of a change of variables."""
 
+import jax
 from jax import Array
 
 from ..transforms._sequence import Change, forward, pull
@@ -23,14 +24,15 @@ def reparameterize(model: FlatModel, change: Change) -> FlatModel:
     if not change:
         return model
 
+    @jax.jit  # so that the parents' move shares the trace of the transition
     def evaluate(u: Array) -> FlatState:
-        x, log_jacobian, backward = forward(change, u)
+        x, log_jacobian, pullback = forward(change, u)
         original = model.evaluate(x)
         logdensity = (original.logdensity + log_jacobian).astype(
             original.logdensity.dtype
         )
         return FlatState(
-            u, logdensity, backward(usable_gradient(original.gradient)), original
+            u, logdensity, pullback(usable_gradient(original.gradient)), original
         )
 
     return model._replace(evaluate=evaluate)

@@ -75,7 +75,8 @@ def _if_used(bijector: Bijector, action: Callable, vector: Values) -> tuple:
     """Skip a traced bijector that changes nothing: give the vector, and then zeros."""
     if is_concrete(bijector):
         return action(vector)
-    vector = varying_like(vector, bijector)
+    # Under `jit`, the two branches share one trace of the action.
+    vector, action = varying_like(vector, bijector), jax.jit(action)
 
     def skip(vector: Values) -> tuple:
         shapes = jax.eval_shape(action, vector)[1:]

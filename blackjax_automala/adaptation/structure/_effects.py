@@ -34,9 +34,11 @@ def find_effects(
     if size - len(np.union1d(declared, scalars)) < _LEAST_EFFECTS:
         return
     prior = find_vectors(probes, draws, declared, scalars, rng)
-    if sum(len(vector.members) for vector in prior.vectors) < _LEAST_EFFECTS:
-        return
     scales = [f.parent for vector in prior.vectors for f in vector.law.coefficients]
+    num_effects = sum(len(vector.members) for vector in prior.vectors)
+    # Effects with a scale each, as under a horseshoe, are for `Shrinkage`.
+    if num_effects < _LEAST_EFFECTS or num_effects <= len(set(scales)):
+        return
     vectors, entries = find_correlations(probes, prior, np.setdiff1d(declared, scales))
     taken = np.concatenate([scales, *(vector.members for vector in vectors)])
     others = np.setdiff1d(np.arange(size), [*taken, *(e.parent for e in entries)])

@@ -79,11 +79,9 @@ def find_vectors(
         seen_pull = np.where(is_seen[index], pull, np.nan)
         is_silenced[index] &= _acts_as_scale(
             probes, point, candidates[index], seen_pull, left[index]
+        ) and _acts_on_them_alone(
+            probes, point, candidates[index], is_silenced[index], declared
         )
-    # A coefficient that multiplies effects with a scale of their own is a fixed effect.
-    is_declared = np.isin(candidates, declared)
-    has_scale = is_silenced[is_declared].any(axis=0)
-    is_silenced[~is_declared & (is_silenced & has_scale).any(axis=1)] = False
     is_scale = is_silenced.any(axis=1)
     centres, spreads = np.median(draws.positions, axis=0), draws.spreads()
     grids = {int(i): grid_for(centres[i], spreads[i]) for i in candidates}
@@ -127,6 +125,21 @@ def _acts_as_scale(
     is_scaled = is_moved & (left < TOLERANCE * changes)
     is_odd = 2 * np.sum(is_moved & is_silenced) > is_silenced.sum()
     return is_odd and is_scaled.sum() > _LEAST_SHARE * is_moved.sum()
+
+
+def _acts_on_them_alone(
+    probes: Probes,
+    point: np.ndarray,
+    parent: int,
+    is_silenced: np.ndarray,
+    declared: np.ndarray,
+) -> bool:
+    """A dispersion can silence the likelihood, but acts where the effects are zero too."""
+    is_other = ~_with_neighbours(is_silenced, probes.variables.labels)
+    gradients = probes(_along(point * is_other, parent, _SIGNS))[1]
+    is_other[np.r_[declared, parent]] = False
+    is_moved = np.ptp(gradients, axis=0) > TOLERANCE * np.abs(gradients).max(axis=0)
+    return 2 * np.sum(is_moved & is_other) <= is_other.sum()
 
 
 def _with_neighbours(is_found: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...transforms._conditional import Conditional
 from ...transforms._effects import Effects
 from ...transforms._sequence import Change, parents_of
 from ...transforms._shrinkage import Shrinkage
@@ -96,14 +97,16 @@ def improve(change: Change, draws: Draws, probes: Probes, attempt: int) -> Outco
             rng = np.random.default_rng(attempt)
             if on_trial := _probe(candidates, to_beat, plain, probes, rng):
                 return on_trial
-    may_shrink = isinstance(kept[0], Shrinkage) if kept else attempt < _MAX_ATTEMPTS
-    is_unsolved = not any(each.is_solved for each in candidates)
-    if (
-        may_shrink
-        and is_unsolved
-        and (found := find_shrinkage(draws, probes.variables))
-    ):
-        candidates.append(_Candidate.of((found,), draws).with_tails())
+    kinds = {type(bijector) for each in candidates for bijector in each.change}
+    may_shrink = attempt < _MAX_ATTEMPTS or Shrinkage in kinds
+    has_network = any(isinstance(bijector, Conditional) for bijector in kept)
+    if may_shrink and not has_network and not any(x.is_solved for x in candidates):
+        # One scale for many effects is a case of the closed form.
+        found = find_shrinkage(
+            draws, probes.variables, needs_own_scales=Effects in kinds
+        )
+        if found is not None:
+            candidates.append(_Candidate.of((found,), draws).with_tails())
 
     best = min(candidates, key=lambda each: each.log_cost)
     gain = current.log_steps - best.log_steps

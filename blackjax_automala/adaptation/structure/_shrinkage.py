@@ -18,20 +18,26 @@ _NUM_TRIED = 12  # children on which the slope is chosen
 _HIGH = 2 / 3  # above this quantile of its line, the prior rules a child
 
 
-def find_shrinkage(draws: Draws, variables: Variables) -> Shrinkage | None:
+def find_shrinkage(
+    draws: Draws, variables: Variables, needs_own_scales: bool = False
+) -> Shrinkage | None:
     """Find each log scale by the correlation of its gradient with -x * grad log p."""
     x, g = draws.where(~draws.is_held_out)[:2]
     part, is_taken = Shrinkage.identity(x.shape[1]), np.zeros(x.shape[1], bool)
     if x.shape[1] >= 2 * _LEAST_CHILDREN and (pairs := _pairs(x * g, g)) is not None:
         children, own = pairs
         is_taken[np.r_[children, own]] = True
-        shared, ratio = _follower(g[:, own].sum(axis=1), g, is_taken)
+        shared, ratio = _matching_scale(g[:, own].sum(axis=1), g, is_taken)
         _add_children(part, children, own, shared, ratio, x, g)
         is_taken[shared] |= ratio != 0
+    elif needs_own_scales:
+        return None
     is_long = variables.sizes >= _LEAST_CHILDREN
     for label in np.unique(variables.labels[is_long & ~is_taken]):
         children = np.flatnonzero(variables.labels == label)
-        parent, ratio = _follower(np.vecdot(x[:, children], g[:, children]), g, is_long)
+        parent, ratio = _matching_scale(
+            np.vecdot(x[:, children], g[:, children]), g, is_long
+        )
         if ratio and not is_taken[children].any():
             _add_children(
                 part, children, np.full_like(children, parent), parent, 0, x, g
@@ -39,7 +45,7 @@ def find_shrinkage(draws: Draws, variables: Variables) -> Shrinkage | None:
     return part if part.is_used else None
 
 
-def _follower(
+def _matching_scale(
     force: np.ndarray, g: np.ndarray, is_barred: np.ndarray
 ) -> tuple[int, float]:
     """The coordinate whose gradient is `force` times a power of two, and that or 0."""
