@@ -167,4 +167,6 @@ def test_ctrl_c_during_the_checks_keeps_the_draws(monkeypatch):
 
     monkeypatch.setattr("blackjax_automala.running._checks.check_run", interrupt)
     result = sample(KEY, standard_normal, np.zeros(2))
-    assert has_moments(result.draws[..., 0], 0, 1) and "unchecked" in result.warnings[-1]
+    assert (
+        has_moments(result.draws[..., 0], 0, 1) and "unchecked" in result.warnings[-1]
+    )

@@ -30,7 +30,8 @@ from blackjax_automala.mcmc._step import Phase
 from blackjax_automala.running._block import advance_chains
 from blackjax_automala.tracing._computation import trace_density
 from blackjax_automala.transforms._mixture import Mixture
-from blackjax_automala.transforms._sequence import pull, unpack
+from blackjax_automala.transforms._packing import unpack
+from blackjax_automala.transforms._sequence import pull
 
 from .changes import KINDS, random_change
 from .samplers import SAMPLERS, load_factory

@@ -16,7 +16,7 @@ from ..mcmc._kernel import Tuning
 from ..mcmc._metric import Factor, factorise, fit_to_position, is_blackjax, low_rank
 from ..mcmc._position import FlatState
 from ..mcmc._step import Phase, Record
-from ..transforms import _sequence
+from ..transforms import _packing
 from . import _history, _learning, _length, _metric, _restarts
 from ._algorithm import build_adaptation
 from ._earlier import EarlierTuning, adopt, is_time_to_adopt, settled_only_if_together
@@ -84,7 +84,7 @@ class AutoHMCMove(Move):
         if self.reparameterize and xp is not np:
             # A trace cannot gain a map later, so it starts with one that changes nothing.
             array = xp.asarray(
-                _sequence.pack((), size, _sequence.usual_capacity(size))[None], dtype
+                _packing.pack((), size, _packing.usual_capacity(size))[None], dtype
             )
         return Learner(
             Tuning(step_size + zeros, factor, zeros + 1, zeros, zeros, zeros, array),

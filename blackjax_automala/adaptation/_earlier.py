@@ -8,7 +8,7 @@ import numpy as np
 from ..mcmc._followers import followers_in
 from ..mcmc._position import FlatState
 from ..mcmc._reparameterized import to_chain
-from ..transforms import _sequence
+from ..transforms import _packing
 from . import _length, _metric
 from ._history import Draws, pulled, since
 from ._learned import NEVER, Learner, to_tuning
@@ -46,7 +46,7 @@ def adopt(
     array = parameters.get("reparameterization")
     if array is not None and (array.ndim != 1 or not reparameterize):
         return learner, states  # the rest of that tuning is for the map
-    change = () if array is None else _sequence.unpack(array.astype(float), size)
+    change = () if array is None else _packing.unpack(array.astype(float), size)
     geometry = _geometry(parameters["inverse_mass_matrix"], learner.shared.geometry)
     step_size = float(parameters["step_size"])
     duration = step_size * parameters["num_integration_steps"]

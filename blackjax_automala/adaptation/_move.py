@@ -16,7 +16,8 @@ from ..mcmc._kernel import Kernel, stack_tuning
 from ..mcmc._position import FlatModel, FlatState
 from ..mcmc._reparameterized import to_chain
 from ..mcmc._step import Phase, Record
-from ..transforms._sequence import Change, unpack
+from ..transforms._packing import unpack
+from ..transforms._sequence import Change
 from ._probes import Probes
 from ._schedule import Clock
 

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._arrays import LogDensityFn, PyTree, is_concrete, standard_promotion
-from ..transforms import _sequence
+from ..transforms import _packing
 from . import _kernel, _step
 from ._arguments import (
     check_choice,
@@ -286,7 +286,7 @@ def _checked_reparameterization(array: Any) -> Any:
     if not is_concrete(array):
         return array
     array = np.asarray(array)
-    if not _sequence.is_valid(array, _sequence.size_of(array)):
+    if not _packing.is_valid(array, _packing.size_of(array)):
         raise ValueError(
             "reparameterization is not an invertible change of variables. Pass it as "
             "autohmc_adaptation or sample returned it."

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from .._arrays import cast_floats, is_concrete
-from ..transforms import _sequence
+from ..transforms import _packing, _sequence
 from . import _local_scales, _random
 from ._followers import followers_in
 from ._info import RejectionReason
@@ -114,9 +114,9 @@ def fit_tuning(tuning: Tuning, position: Array) -> Tuning:
     change: _sequence.Change = ()
     factor = fit_to_position(tuning.factor, position.size, dtype)
     if array is not None:
-        change = _sequence.unpack(array, position.size)
+        change = _packing.unpack(array, position.size)
         if not is_concrete(array):
-            is_valid = factor.is_valid & _sequence.is_valid(array, position.size)
+            is_valid = factor.is_valid & _packing.is_valid(array, position.size)
             factor = factor._replace(is_valid=is_valid)
     return Tuning(
         jnp.asarray(tuning.step_size, dtype),

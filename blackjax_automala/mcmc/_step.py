@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import LogDensityFn, select, standard_promotion
-from ..transforms import _sequence
+from ..transforms import _packing
 from . import _transition
 from ._criteria import ASYMMETRIC, REFINEMENT_LIMITS, build_criterion
 from ._followers import follow
@@ -104,7 +104,7 @@ def unpack(model: FlatModel, tuning: Tuning) -> tuple[FlatModel, Tuning]:
     """Apply the change of variables, which `tuning` holds as an array."""
     if tuning.reparameterization is None:
         return model, tuning
-    change = _sequence.unpack(tuning.reparameterization, tuning.factor.scale.shape[-1])
+    change = _packing.unpack(tuning.reparameterization, tuning.factor.scale.shape[-1])
     return reparameterize(model, change), tuning._replace(reparameterization=None)
 
 

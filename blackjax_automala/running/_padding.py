@@ -11,7 +11,7 @@ from ..mcmc import _parent_proposal
 from ..mcmc._kernel import Tuning
 from ..mcmc._position import FlatState
 from ..mcmc._step import Record
-from ..transforms import _packing, _sequence
+from ..transforms import _packing
 
 # Each length is a sampler to compile. Beside a call through Python, more padding costs
 # little, so those gradients share fewer samplers. Both lists hold every size at which the
@@ -92,7 +92,7 @@ def pad_map(array: np.ndarray | None, size: int, length: int) -> np.ndarray:
     """No map becomes one that changes nothing, so that learning one compiles nothing."""
     if array is not None and array.ndim == 3:  # a table of release 0.2
         return pad(array, length, (-2,))
-    change = () if array is None else _sequence.unpack(array[0], size)
+    change = () if array is None else _packing.unpack(array[0], size)
     if length > FINE_LENGTHS[-1]:  # which few other models have
         return _packing.pack(change, length, _packing.usual_capacity(length))[None]
     return _packing.pack_for_shared_program(change, length)[None]

@@ -26,7 +26,7 @@ from ..mcmc._reparameterized import reparameterize, to_chain
 from ..mcmc._rows import Rows
 from ..mcmc._step import Phase, Record, Statistics
 from ..tracing._computation import Density
-from ..transforms import _sequence
+from ..transforms import _packing, _sequence
 from . import _swaps
 from ._mixture import Mixture
 from ._reference import Draw
@@ -159,7 +159,7 @@ class LadderScan(Move):
         change: _sequence.Change = ()
         if ladder.reparameterization is not None:
             size = ladder.wide.mean.shape[-1]
-            change = _sequence.unpack(ladder.reparameterization, size)
+            change = _packing.unpack(ladder.reparameterization, size)
 
         def base(x: Array) -> tuple[Array, Array]:
             value, gradient = (

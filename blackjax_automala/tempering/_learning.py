@@ -21,7 +21,7 @@ from ..mcmc._autohmc import AutoHMCKernel
 from ..mcmc._metric import low_rank
 from ..mcmc._position import FlatState, usable_gradient
 from ..mcmc._step import Phase, Record
-from ..transforms import _sequence
+from ..transforms import _packing, _sequence
 from . import _candidates, _evidence, _mixture, _modes, _moves, _swaps
 from ._ladder import (
     MAX_RUNGS,
@@ -334,7 +334,7 @@ def _learn_map(learner: Learner, probes: Probes) -> Learner:
     learner = learner._replace(num_searches=learner.num_searches + 1)
     if change is old or fresh is not None:
         return learner
-    packed = _sequence.pack(change, size, _sequence.usual_capacity(size))
+    packed = _packing.pack(change, size, _packing.usual_capacity(size))
     array = packed.astype(learner.start.dtype)[None] if change else None
     ladder = learner.tuning._replace(reparameterization=array)
     candidates = np.vstack([learner.candidates, draws.positions[-1:]])

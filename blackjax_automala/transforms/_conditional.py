@@ -112,7 +112,7 @@ class Conditional(NamedTuple):
 
     @property
     def cost(self) -> float:
-        return np.count_nonzero(self.outputs[0, 2 * len(self.origin) :])
+        return int(np.count_nonzero(self.outputs[0, 2 * len(self.origin) :]))
 
     def describe(self, names: CoordinateNames) -> Iterator[str]:
         """Describe each variable at the centre of its parents."""

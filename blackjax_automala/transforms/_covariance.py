@@ -60,10 +60,12 @@ class Scales(NamedTuple):
     @classmethod
     def identity(cls, num_features: int, num_slots: int) -> "Scales":
         return cls(
-            np.zeros(num_features, np.int32),
-            *np.zeros((3, num_features)),
-            np.zeros((num_features, num_slots + 1)),
-            np.zeros(num_slots + 1),
+            parents=np.zeros(num_features, np.int32),
+            links=np.zeros(num_features),
+            slopes=np.zeros(num_features),
+            offsets=np.zeros(num_features),
+            coefficients=np.zeros((num_features, num_slots + 1)),
+            levels=np.zeros(num_slots + 1),
         )
 
     @property

@@ -51,8 +51,14 @@ class FixedEffects(NamedTuple):
 
     @classmethod
     def identity(cls, count: int, num_slots: int) -> "FixedEffects":
-        members, slopes = np.zeros(count, np.int32), np.zeros((count, num_slots))
-        return cls(members, *np.zeros((2, count)), slopes, np.eye(count), np.eye(count))
+        return cls(
+            members=np.zeros(count, np.int32),
+            is_member=np.zeros(count),
+            mean=np.zeros(count),
+            slopes=np.zeros((count, num_slots)),
+            root=np.eye(count),
+            inverse_root=np.eye(count),
+        )
 
     def centre(self, effects: Values) -> Values:
         return self.mean + matmul(self.slopes, _flat(effects).T).T
@@ -77,7 +83,8 @@ class Effects(NamedTuple):
         num_factors = count // _FEATURES_PER_FACTOR if width <= MAX_BLOCK_WIDTH else 0
         return cls(
             np.zeros(shape, np.int32),
-            *np.zeros((2, *shape)),
+            np.zeros(shape),
+            np.zeros(shape),
             np.zeros(size),
             Term(np.zeros((width, *shape)), np.zeros(shape)),
             Scales.identity(count, num_slots),
@@ -88,7 +95,7 @@ class Effects(NamedTuple):
 
     @classmethod
     def identity(cls, size: int, room: int) -> "Effects":
-        count, rank, width = np.unravel_index(room % np.prod(_ROOMS), _ROOMS)
+        count, rank, width = map(int, np.unravel_index(room % np.prod(_ROOMS), _ROOMS))
         width = WIDTHS[width]
         # Groups fill more than half of each block.
         num_blocks = size // (width // 2 + 1) + _SPARE_BLOCKS
@@ -116,7 +123,7 @@ class Effects(NamedTuple):
 
     def shared_room(self, size: int) -> int | None:
         """The room that serves most models of this size, if it holds this map."""
-        count, rank, width = np.unravel_index(self.room(size), _ROOMS)
+        count, rank, width = map(int, np.unravel_index(self.room(size), _ROOMS))
         if count or width or (rank and size > _LARGEST_SHARED_MATRIX):
             return None
         rank = _WITH_MATRIX if size <= _LARGEST_SHARED_MATRIX else 0
@@ -258,7 +265,9 @@ class Effects(NamedTuple):
             + xp.sum(fixed.is_member * xp.log(xp.diag(fixed.root)))
             - fixed.is_member.sum() * log_noise / 2
         )
-        saved = given_parents._replace(term=None), parents_saved, whitened.saved, spread
+        # A branch of a trace would copy the term, which `pullback` has at hand.
+        without_term = given_parents._replace(term=Term(None, None))
+        saved = without_term, parents_saved, whitened.saved, spread
         return self.linear.forward(v), log_jacobian, saved
 
     def pullback(self, saved: Any, gradient: Values) -> Values:

@@ -138,7 +138,8 @@ def _write(
 
 
 def _read(array: Values, size: int) -> Iterator[Bijector]:
-    layout, header = (), _BIJECTOR_HEADER
+    layout: _Layout = ()
+    header = _BIJECTOR_HEADER
     if array.ndim == 1 and 0 < size < array.size:
         stated = tuple(np.asarray(array[:_HEADER])) if is_concrete(array) else None
         if stated == (_FORMAT, size):

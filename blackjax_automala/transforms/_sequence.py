@@ -8,15 +8,7 @@ import numpy as np
 
 from .._arrays import is_concrete, namespace, varying_like
 from ._bijector import Bijector, Values
-from ._packing import (  # noqa: F401
-    Change,
-    is_valid,
-    pack,
-    round_up,
-    size_of,
-    unpack,
-    usual_capacity,
-)
+from ._packing import Change
 
 _VALUES_AT_ONCE = 2**16  # which stay in the processor's cache
 

@@ -153,6 +153,8 @@ class Dense(NamedTuple):
         (hessian, pull), noise = self.term, self.noise[..., None, None]
         eye = np.eye(len(pull), dtype=pull.dtype)
         precision = noise * self.scales * hessian[..., 0] * self.scales.mT + eye
+        lower: Values
+        inverse: Values
         if isinstance(precision, np.ndarray):
             lower, inverse = _factorise_each(precision)
         else:

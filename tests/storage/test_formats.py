@@ -10,6 +10,8 @@ import pytest
 from scipy.special import ndtr
 
 from blackjax_automala import autohmc
+from blackjax_automala.transforms._packing import unpack
+from blackjax_automala.transforms._sequence import inverse
 
 from ..helpers import (
     Z_LIMIT,
@@ -102,21 +104,36 @@ def test_pickled_result_prints_exports_and_pickles_again(version, name):
         assert result.round_trips == sum(leg.round_trips for leg in result.legs) > 0
 
 
-@pytest.mark.parametrize("version", RESULTS)
-def test_saved_parameters_keep_their_change_of_variables(version):
-    parameters = dict(np.load(RESULTS[version] / "parameters.npz"))
+@pytest.mark.parametrize(
+    "folder", [*RESULTS.values(), FORMATS / "parameters-3"], ids=lambda path: path.name
+)
+def test_saved_parameters_keep_their_change_of_variables(folder):
+    parameters = dict(np.load(folder / "parameters.npz"))
     algorithm = autohmc(funnel, **parameters)
     state = algorithm.init({"v": 0.0, "z": np.zeros(3)})
     states, info = run_chain(algorithm, state, 3000)
     assert has_moments(states.position["v"], 0, 1.5**2)
     # Without the map, these steps would be halved again and again in the neck.
-    assert info.num_gradient_evals.mean() < 2
+    assert info.num_gradient_evals.mean() < 2 + ("parent_proposal" in parameters)
 
 
 @pytest.mark.parametrize("name", ["funnel", "stan", "automala", "tempered_funnel"])
 def test_pickled_result_serves_as_a_warm_start(name):
     run = RUNS[name.removeprefix("tempered_")]
     assert is_right(name, run(2000, warm_start=unpickled(name, "4-fd3791e")))
+
+
+@pytest.mark.parametrize("is_traced", [False, True])
+@pytest.mark.parametrize("version", ["2", "3"])
+def test_saved_maps_are_read_by_their_tags_and_by_their_length(version, is_traced):
+    folder = RESULTS["4-fd3791e"] if version == "2" else FORMATS / "parameters-3"
+    array = np.load(folder / "parameters.npz")["reparameterization"]
+
+    def whitened(array):
+        return inverse(unpack(array, 4), np.array([-2.0, *np.exp(-2) * np.ones(3)]))
+
+    u = (jax.jit(whitened) if is_traced else whitened)(array)
+    np.testing.assert_allclose(np.linalg.norm(u[1:]), 3**0.5, rtol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from blackjax_automala import RejectionReason, autohmc
-from blackjax_automala.transforms._sequence import forward, pack, pull, unpack
+from blackjax_automala.transforms._packing import pack, unpack
+from blackjax_automala.transforms._sequence import forward, pull
 from validation.changes import random_change
 
 from ..helpers import KEY, standard_normal

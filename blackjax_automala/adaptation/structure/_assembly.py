@@ -72,9 +72,9 @@ def assemble(
             bijector.is_centred[*own] = vector.mean is not None
             _write_law(bijector, features, vector.law, np.ravel_multi_index(own, shape))
     for factor, index in enumerate(correlated):
-        rows, blocks = slots[index]
-        bijector.correlations.owners[factor, blocks[0]] = 1
-        for first in np.unique(rows[0]):
+        first_rows, own_blocks = (axis[0] for axis in slots[index])
+        bijector.correlations.owners[factor, own_blocks] = 1
+        for first in np.unique(first_rows):
             write_factor(bijector.correlations, factor, first, families[index])
     linear = _affine_map(families, size, rotations)
     return Assembly(bijector._replace(linear=linear), slots)

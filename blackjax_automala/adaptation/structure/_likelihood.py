@@ -78,7 +78,7 @@ class Likelihood:
         for index, vector in enumerate(vectors):
             directions[0, index, vector.members] = 1
             directions[1, index, vector.members] = signs[index]
-        products = self._products(np.vstack(directions), self._rows[:1])[0]
+        products = self._products(np.concatenate(directions), self._rows[:1])[0]
         sums, signed = products.reshape(directions.shape)
         is_shared = np.zeros((len(vectors), len(vectors)), bool)
         for (a, first), (b, second) in product(enumerate(vectors), repeat=2):

@@ -57,8 +57,8 @@ def find_vectors(
     rng: np.random.Generator,
 ) -> ProbedPrior:
     """`declared` may be scales or correlations, and `scalars` may be scales."""
-    point = SMALL * rng.uniform(1, 2, draws.positions.shape[1])
-    point *= rng.choice([-1, 1], len(point))
+    size = len(probes.variables.labels)
+    point = SMALL * rng.uniform(1, 2, size) * rng.choice([-1, 1], size)
     point[declared] = 0
     candidates = np.union1d(declared, scalars)
     lowered = np.tile(point, (len(candidates), 1))

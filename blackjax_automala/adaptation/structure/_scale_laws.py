@@ -56,7 +56,12 @@ def fit_scale_law(parent: int, grid: np.ndarray, log_scales: np.ndarray) -> Scal
     """
     line = Feature(parent, Link.IDENTITY)
     knots = [Feature(parent, Link.SOFTPLUS, 2, -2 * grid[place]) for place in _KNOTS]
-    forms = [], [Feature(parent, Link.SOFTPLUS)], [Feature(parent, Link.EXP, 2)], knots
+    forms: tuple[list[Feature], ...] = (
+        [],
+        [Feature(parent, Link.SOFTPLUS)],
+        [Feature(parent, Link.EXP, 2)],
+        knots,
+    )
     for others in forms:
         features = [line, *others]
         design = np.column_stack([np.ones_like(grid), *(f.at(grid) for f in features)])
