@@ -244,7 +244,7 @@ def _warn_of_enumeration(sites: dict[str, Any]) -> None:
         )
     ]:
         warnings.warn(
-            f"NumPyro may sum out {names} wrongly, under any of its kernels: it does if "
+            f"NumPyro may sum out {names} wrongly, under any kernel: it does if "
             "the range does not start at 0, or if a scan reads the site from outside. "
             "blackjax_automala.sample on from_numpyro(model) sums them out exactly.",
             SamplingWarning,

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
@@ -71,6 +72,10 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         action=argparse.BooleanOptionalAction,
         help="show progress (default: only in a terminal)",
     )
+    # Scripts may hold these abbreviations, which later flags would make ambiguous.
+    hidden = partial(add, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+    hidden("--s", "--se", dest="seed", type=_seed)
+    hidden("--t", dest="target_ess", type=_positive)
     add("--version", action="version", version=__version__)
     options = parser.parse_args(argv)
     if options.init and len(options.init) not in (1, options.chains):

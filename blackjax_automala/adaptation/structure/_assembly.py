@@ -84,9 +84,9 @@ def _block_slots(families: list[Family]) -> Iterator[tuple[np.ndarray, np.ndarra
     widest = max(len(family.vectors) for family in families)
     width, first = WIDTHS[np.searchsorted(WIDTHS, widest)], 0
     for family in families:
-        effects, groups = np.indices(family.members.shape)
-        blocks, places = np.divmod(groups, width // len(effects))
-        yield places * len(effects) + effects, first + blocks
+        count, (effects, groups) = len(family.vectors), np.indices(family.members.shape)
+        blocks, places = np.divmod(groups, width // count)
+        yield places * count + effects, first + blocks
         first += blocks.max() + 1
 
 
