@@ -198,7 +198,7 @@ def _learn_on_host(
     )
     array = learner.tuning.reparameterization
     if array is not None and np.array_equal(array, _blank_map(size, array.dtype)):
-        learner, states = _with_map(learner, None), states.as_given
+        learner, states = _with_map(learner, None), states.in_model_coordinates
     precision = np.finfo(min(states.position.dtype, states.logdensity.dtype)).eps
     probes = Probes(evaluate, variables, float(precision), usual_capacity(size))
     learner, states = move.learn(learner, states, record, clock, probes)

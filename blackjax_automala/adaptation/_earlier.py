@@ -70,7 +70,9 @@ def adopt(
         shared=shared,
     )
     tuning = to_tuning(learner, Assessment(*np.zeros((5, 1))), _length.MAX_MEAN_STEPS)
-    return learner._replace(tuning=tuning), to_chain(change, states.as_given)
+    return learner._replace(tuning=tuning), to_chain(
+        change, states.in_model_coordinates
+    )
 
 
 def settled_only_if_together(before: Learner, after: Learner) -> Learner:

@@ -68,7 +68,9 @@ def learn(
             learner = learn_proposal(learner, clock, probes, is_wanted, is_remapped)
 
     if starts or learner.tuning.reparameterization is not before:
-        states = to_chain(learner.change, _moved(states.as_given, starts, probes))
+        states = to_chain(
+            learner.change, _moved(states.in_model_coordinates, starts, probes)
+        )
     is_on_trial = not np.isnan(learner.shared.expected_log_steps)
     is_final = now == clock.num_steps or learner.shared.is_settled or is_on_trial
     most = _length.MAX_MEAN_STEPS if is_final else _length.most_steps(now)
@@ -139,7 +141,10 @@ def _restart_strays(
     if _restarts.are_apart(draws):
         confirmed = _restarts.confirmed_chains(given, probes)
         donors = _restarts.find_donors(draws, shared.geometry.scale, confirmed)
-        starts = {chain: states.as_given.position[at] for chain, at in donors.items()}
+        starts = {
+            chain: states.in_model_coordinates.position[at]
+            for chain, at in donors.items()
+        }
     climbers = {}
     if shared.duration / shared.step_size > _LEAST_LEAPFROG_STEPS_ON_A_PLATEAU:
         climbers = _restarts.leave_plateaus(given, probes)

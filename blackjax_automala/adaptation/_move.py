@@ -169,7 +169,7 @@ class Move(ABC):
 
     def latest(self, states: Any, tuning: Any) -> FlatState:
         """Each chain's last draw, in the model's coordinates."""
-        return states.as_given
+        return states.in_model_coordinates
 
     def signature(self, starts: FlatState) -> np.ndarray | None:
         """Values by which a checkpoint recognises the move's own `data`."""

@@ -129,7 +129,8 @@ def build_kernel(
     Callable
         ``kernel(rng_key, state, logdensity_fn, step_size, inverse_mass_matrix,
         num_integration_steps=8, identity_probability=0.0, long_probability=0.0,
-        local_scales=None, frequency=0.0, reparameterization=None)``,
+        local_scales=None, frequency=0.0, reparameterization=None,
+        parent_proposal=None)``,
         which returns the next state and an `AutoMALAInfo`.
     """
     refuse_integrator(unsupported, "autohmc_adaptation")

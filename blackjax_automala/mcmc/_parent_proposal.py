@@ -82,7 +82,9 @@ def step(
         log_proposal = mixture.evaluate(jnp.stack([old, new]), count)[0]
         log_ratio = proposal.logdensity - state.logdensity
         log_ratio += log_proposal[0] - log_proposal[1]
-        is_finite = jnp.isfinite(log_ratio + jnp.sum(proposal.as_given.position))
+        is_finite = jnp.isfinite(
+            log_ratio + jnp.sum(proposal.in_model_coordinates.position)
+        )
         is_accepted = computed_once(is_finite & (log_uniform < log_ratio))
         return select(is_accepted, proposal, state)
 

@@ -47,7 +47,7 @@ class FlatState(NamedTuple):
     original: Any = None
 
     @property
-    def as_given(self) -> "FlatState":
+    def in_model_coordinates(self) -> "FlatState":
         return self if self.original is None else self.original
 
 
@@ -59,7 +59,7 @@ class FlatModel(NamedTuple):
     rounded: Callable[[Array], Array]
 
     def to_state(self, flat: FlatState) -> AutoMALAState:
-        flat = flat.as_given
+        flat = flat.in_model_coordinates
         return AutoMALAState(
             self.unflatten(flat.position),
             flat.logdensity,

@@ -202,7 +202,7 @@ def finish_step(
     if tuning.followers:
         state, count = follow(noise.rng_key, model, state, tuning.followers)
         info = info._replace(num_gradient_evals=info.num_gradient_evals + count)
-    given = state.as_given
+    given = state.in_model_coordinates
     values = info._asdict() | {
         "logdensity": given.logdensity,
         "energy_range": progress.errors.range,

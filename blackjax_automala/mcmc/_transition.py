@@ -218,7 +218,8 @@ def finish(
             reverse.status == _search.FOUND, _step_size(plan, reverse), 0
         ),
         num_integration_steps=forward.num_steps,
-        energy=plan.start.kinetic_energy - plan.start.state.as_given.logdensity,
+        energy=plan.start.kinetic_energy
+        - plan.start.state.in_model_coordinates.logdensity,
         energy_error=errors.last,
     )
     return select(is_accepted, progress.proposal.state, plan.start.state), info

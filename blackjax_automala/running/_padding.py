@@ -35,7 +35,9 @@ class Padding:
         (tuning, phase), array = controls, controls[0].reparameterization
         if not self._last_map or self._last_map[0] is not array:
             self._last_map = array, pad_map(array, self._size, length)
-        states = pad_states(states._replace(original=states.as_given), length)
+        states = pad_states(
+            states._replace(original=states.in_model_coordinates), length
+        )
         return states, (pad_tuning(tuning, length, self._last_map[1]), phase)
 
     def remove(
@@ -48,7 +50,7 @@ class Padding:
         states = jax.tree.map(lambda x: x if x.ndim == 1 else x[:, :size], states)
         positions, gradients = (rows[..., :size] for rows in record[:2])
         record = Record(positions, gradients, record.table)
-        return states.as_given if like.original is None else states, record
+        return states.in_model_coordinates if like.original is None else states, record
 
 
 def padded_length(size: int, lengths: tuple[int, ...] = FINE_LENGTHS) -> int:

@@ -210,7 +210,7 @@ class LadderScan(Move):
                 return _without_nan(fresh), jnp.array(_OF_A_DRAW, table_dtype)
 
             moved, table = jax.lax.cond(is_drawn, redraw, transition)
-            inner, state = moved.original, moved.original.as_given
+            inner, state = moved.original, moved.original.in_model_coordinates
             references = [
                 jax.lax.cond(
                     applies,
