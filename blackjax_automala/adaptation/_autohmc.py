@@ -115,7 +115,7 @@ class AutoHMCMove(Move):
         clock: Clock,
         probes: Probes,
     ) -> tuple[Learner, FlatState]:
-        options = Options(self.reparameterize, self.may_end_early)
+        options = Options(self.reparameterize, self.may_end_early, self.is_traced)
         if self.is_traced:
             share = 1 / (1 + self.num_data / _DATA_FOR_A_SEARCH)
             options = options._replace(

@@ -59,8 +59,7 @@ def learn(
         if learner.has_draws(clock):
             learner = _learn_metric_and_length(learner, fit, clock, options)
             learner, starts = _restart_strays(learner, states, clock, probes)
-        # A trace has no room for a proposal.
-        if options.reparameterize and not probes.capacity:
+        if options.reparameterize and not options.is_traced:
             is_wanted = learner.shared.num_searches > 0 and (
                 bool(learner.change) or could_gain(learner, fit, options)
             )

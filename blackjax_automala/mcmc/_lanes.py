@@ -188,7 +188,9 @@ def _tick(
         progress = select(is_trial_over, concluded, progress)
 
     has_ended = progress.is_done & is_busy
-    state, _, record = _step.finish_step(kernel, model, noise, plan, progress, tuning)
+    state, info, record = _step.finish_step(
+        kernel, model, noise, plan, progress, tuning
+    )
     state = select(has_ended, state, lane.state)
     is_fresh = progress.is_done
     machine = _Machine(
@@ -199,4 +201,6 @@ def _tick(
         is_fresh,
         is_trial_over | is_fresh,
     )
+    # Every lane takes the followers' gradients, whether or not its transition has ended.
+    count += info.num_gradient_evals - progress.num_gradient_evals
     return machine, record, count

@@ -116,8 +116,10 @@ class _NumPyro(Frozen):
         texts = []
         if flat := [name for name, x in self._continuous.items() if x.is_flat]:
             texts.append(flat_prior_warning(flat))
-        scaled = [name for name, x in self._survey.latent.items() if x.is_scaled]
-        if terms := self._survey.factors + scaled:
+        # Under a scale or a mask, a site's own law does not sum to 1.
+        latent = self._survey.latent.items()
+        altered = [name for name, x in latent if not (x.is_plain or x.is_flat)]
+        if terms := self._survey.factors + altered:
             texts.append(unknown_constant_warning(terms))
         return texts
 

@@ -183,8 +183,9 @@ def _layout_from_tags(array: np.ndarray, size: int) -> _Layout:
                 "lacks. Upgrade blackjax-automala."
             )
         is_sound = tag in KINDS and 0 <= room < max(len(array), _NUM_ROOMS)
-        if not is_sound or length != np.asarray(
-            _fields_length(tag, size, room), array.dtype
+        # The array may have been rounded to float32.
+        if not is_sound or np.float32(length) != np.float32(
+            _fields_length(tag, size, room)
         ):
             return ()
         layout.append((tag, room))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from blackjax_automala import autohmc, sample
+from blackjax_automala import autohmc, autohmc_adaptation, sample
 from blackjax_automala.adaptation._parent_proposal import _choose_coordinates
 from blackjax_automala.mcmc import _parent_proposal
 from blackjax_automala.transforms._mixture import fit_mixture
@@ -58,3 +58,9 @@ def test_a_proposal_for_other_coordinates_moves_nothing():
     np.testing.assert_allclose(skipping, plain)
     with pytest.raises(ValueError, match="parent_proposal has shape"):
         autohmc(standard_normal, parent_proposal=array[None]).step(KEY, state)
+
+
+def test_a_traced_warmup_of_one_coordinate_learns_no_proposal():
+    warmup = autohmc_adaptation(lambda x: -jnp.log1p(x**2).sum())
+    (_, parameters), _ = warmup.run(KEY, jnp.zeros(1))
+    assert "parent_proposal" not in parameters and parameters["step_size"] > 0

@@ -189,3 +189,14 @@ def test_user_is_told_if_numpyro_renames_its_axes(monkeypatch):
     monkeypatch.setattr(_numpyro_internals, "is_time", lambda axis: False)
     (warning,) = frozen(from_numpyro(chains_in_a_scan))._adapter.warnings
     assert "'z'" in warning and "no draws" in warning
+
+
+def test_masked_discrete_site_is_named_for_the_evidence():
+    def padded_mixture():
+        mean = numpyro.sample("mean", dist.Normal())
+        with numpyro.plate("rows", 3), numpyro.handlers.mask(mask=np.arange(3) < 2):
+            kind = numpyro.sample("kind", dist.Bernoulli(0.3))
+            numpyro.sample("y", dist.Normal(mean * kind), obs=np.ones(3))
+
+    (text,) = from_numpyro(padded_mixture)._adapter.evidence_warnings()
+    assert "kind" in text
