@@ -185,6 +185,7 @@ def _choose_move(request: Request, target: Target, reparameterize: bool) -> Move
         AutoHMCKernel(),
         reparameterize=reparameterize,
         may_end_early=request.num_warmup is None,
+        is_vectorised=target.placement.is_vectorised,
         earlier=earlier,
     )
 

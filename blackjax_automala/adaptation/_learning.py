@@ -59,7 +59,7 @@ def learn(
         if learner.has_draws(clock):
             learner = _learn_metric_and_length(learner, fit, clock, options)
             learner, starts = _restart_strays(learner, states, clock, probes)
-        if options.reparameterize and not options.is_traced:
+        if options.reparameterize and options.proposes_parents:
             is_wanted = learner.shared.num_searches > 0 and (
                 bool(learner.change) or could_gain(learner, fit, options)
             )

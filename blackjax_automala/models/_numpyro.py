@@ -118,7 +118,8 @@ class _NumPyro(Frozen):
             texts.append(flat_prior_warning(flat))
         # Under a scale or a mask, a site's own law does not sum to 1.
         latent = self._survey.latent.items()
-        altered = [name for name, x in latent if not (x.is_plain or x.is_flat)]
+        counted = {*self._continuous, *self._discrete.summed} - {*flat}
+        altered = [name for name, x in latent if name in counted and not x.is_plain]
         if terms := self._survey.factors + altered:
             texts.append(unknown_constant_warning(terms))
         return texts

@@ -17,6 +17,7 @@ from blackjax_automala import (
 from blackjax_automala.mcmc._autohmc import AutoHMCKernel
 from blackjax_automala.mcmc._automala import AutoMALAKernel
 from blackjax_automala.mcmc._criteria import ENERGY_RANGE_WINDOW, REFINEMENT_LIMITS
+from blackjax_automala.running._checks import Checks
 from validation.targets.synthetic import banana, funnel
 
 from ..helpers import KEY, assert_trees_equal, run_chain
@@ -125,7 +126,7 @@ def test_autohmc_draws_as_its_plain_version(step_size):
     noises = jax.vmap(lambda key: AutoHMCKernel().draw(key, 3, jnp.float64))(keys)
     plain = in_numpy(target.logdensity)
     for index, x in enumerate(starts):
-        noise = type(noises)(*(np.asarray(rows)[index] for rows in noises))
+        noise = type(noises)(*(np.asarray(rows)[index] for rows in noises[:-1]))
         expected = plain_autohmc(plain, x, step_size, 3, noise)
         np.testing.assert_allclose(states.position[index], expected, 1e-7)
     assert set(info.rejection_reason.tolist()) == {0, 1, 2}
@@ -189,9 +190,16 @@ def test_warmup_counts_the_gradients_it_evaluates(adaptation, counted):
 
 
 @pytest.mark.filterwarnings("ignore::blackjax_automala.SamplingWarning")
-def test_sample_counts_the_gradients_it_evaluates(counted):
+def test_sample_counts_the_gradients_it_evaluates(counted, monkeypatch):
     logdensity, count = counted
+    finish, before_the_checks = Checks.finish, []
+
+    def counting(*arguments):
+        before_the_checks.append(count())
+        return finish(*arguments)
+
+    monkeypatch.setattr(Checks, "finish", counting)
     result = sample(KEY, logdensity, jnp.ones(2), 10, 2, num_warmup=30, thinning=3)
     warmup = result.warmup_info.num_gradient_evals.sum()
-    rounding_check = 6 * 2  # for each chain, after the run
-    assert warmup + result.sample_stats["n_steps"].sum() + rounding_check == count()
+    assert [warmup + result.sample_stats["n_steps"].sum()] == before_the_checks
+    assert count() - before_the_checks[0] < 100

@@ -198,5 +198,6 @@ def test_masked_discrete_site_is_named_for_the_evidence():
             kind = numpyro.sample("kind", dist.Bernoulli(0.3))
             numpyro.sample("y", dist.Normal(mean * kind), obs=np.ones(3))
 
-    (text,) = from_numpyro(padded_mixture)._adapter.evidence_warnings()
+    model = from_numpyro(padded_mixture)
+    (text,) = model._adapter.for_run(model, None)._adapter.evidence_warnings()
     assert "kind" in text

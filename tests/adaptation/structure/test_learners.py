@@ -107,7 +107,7 @@ def test_far_rows_come_from_a_long_tail_alone():
     points = _design.explore(probes, structure, np.arange(2), x, 68, rng)
     part = interpolate(structure.forest, np.arange(2), points, rng)
     part.weights[:2, 0] = 1  # it now reads both parents, with no effect
-    rows = with_far_rows((part,), draws, probes).positions
+    rows = with_far_rows((part,), draws, pulled((part,), draws), probes)[0].positions
     assert len(rows) - len(x) == np.sum(rows[:, 0] < -3) > 0
 
 
