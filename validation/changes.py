@@ -87,6 +87,8 @@ def _effects(noise: Noise, size: int, is_dense: bool = False) -> Effects:
     part.scales.links[:3], part.scales.offsets[:3] = list(Link), noise(3)
     part.scales.slopes[:3] = 1, -1, 0.1
     part.scales.coefficients[:3] = noise(3, len(is_scaled)) * is_scaled
+    # The Jacobian must vary enough for the check to miss it in the broken twin.
+    part.scales.coefficients[0] += is_scaled / 3
     part.scales.levels[:] = noise(len(is_scaled)) * is_scaled
     for member in fixed:
         part.fixed.members[0], part.fixed.is_member[0] = member, 1

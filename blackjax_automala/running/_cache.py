@@ -11,6 +11,7 @@ import pickle
 import sys
 import tempfile
 import time
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,6 +40,7 @@ class Entry(NamedTuple):
             if _is_private(self.path) and checksum == self._checksum(payload):
                 with contextlib.suppress(OSError):
                     self.path.touch()
+                _load_lapack()
                 return _jax_private.deserialize(pickle.loads(payload), self.device)
         return None
 
@@ -94,6 +96,16 @@ def _is_private(path: Path) -> bool:
     return sys.platform == "win32" or (
         status.st_uid == os.geteuid() and not status.st_mode & 0o022
     )
+
+
+@cache
+def _load_lapack() -> None:
+    """JAX finds LAPACK's routines only when it lowers a call of one.
+
+    A program from the disk would otherwise call a null pointer, and end the process.
+    """
+    matrix = jax.ShapeDtypeStruct((2, 2), "float32")
+    jax.jit(jax.lax.linalg.cholesky).trace(matrix).lower(lowering_platforms=("cpu",))
 
 
 def _evict(place: Path) -> None:

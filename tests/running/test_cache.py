@@ -62,6 +62,19 @@ def test_stan_program_never_seen_compiles_nothing(compilations):
     assert has_moments(run(5, 7)[..., -1], 7, 1) and compilations == []
 
 
+def test_program_that_calls_lapack_runs_in_a_new_process(folder):
+    script = (
+        "import jax.numpy as jnp, numpy as np\n"
+        "from blackjax_automala.running._compiling import compile_program\n"
+        "def factor(matrix): return jnp.linalg.cholesky(matrix)\n"
+        "matrix = 9 * np.eye(2, dtype='float32')\n"
+        "print(compile_program(factor, (), matrix)(matrix)[1, 1])"
+    )
+    for _ in range(2):
+        assert subprocess.check_output([sys.executable, "-c", script]).strip() == b"3.0"
+        assert len(list(folder.iterdir())) == 1
+
+
 @pytest.mark.parametrize("damage", [lambda x: b"", lambda x: x[:-9], lambda x: x[::-1]])
 def test_damaged_entry_is_replaced(folder, compilations, damage):
     as_in_a_new_process()
