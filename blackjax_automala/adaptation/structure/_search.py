@@ -61,9 +61,15 @@ class _Candidate(NamedTuple):
 
     @property
     def is_solved(self) -> bool:
-        """After the closed form, no other map would mend the parents' own shape."""
+        """Whether no other kind of map is worth its probes.
+
+        After the closed form, none would mend the parents' own shape, or a small misfit
+        that is spread over all the effects.
+        """
         closed = tuple(b for b in self.change if isinstance(b, Effects))
-        return log_steps(np.delete(self.misfit, parents_of(closed))) < _SOLVED
+        misfit = np.delete(self.misfit, parents_of(closed))
+        is_even = bool(closed) and np.log(misfit.max()) < 2 * MARGIN
+        return is_even or log_steps(misfit) < _SOLVED
 
     @property
     def log_cost(self) -> float:
