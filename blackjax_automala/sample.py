@@ -185,7 +185,8 @@ def _choose_move(request: Request, target: Target, reparameterize: bool) -> Move
         AutoHMCKernel(),
         reparameterize=reparameterize,
         may_end_early=request.num_warmup is None,
-        is_vectorised=target.placement.is_vectorised,
+        # Every lane would take the parents' move whenever one of them needs it.
+        proposes_parents=not target.placement.is_vectorised,
         earlier=earlier,
     )
 

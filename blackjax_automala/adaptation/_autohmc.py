@@ -49,8 +49,8 @@ class AutoHMCMove(Move):
     may_end_early: bool = False
     # One chain in the user's own program, where each call of the host costs much.
     is_traced: bool = False
-    # Every lane would take the parents' move whenever one of them needs it.
-    is_vectorised: bool = False
+    # Only `sample` sets this: under a trace, the tuning cannot gain a field.
+    proposes_parents: bool = False
     num_data: int = 0  # that a traced density reads, as a measure of its cost
     earlier: EarlierTuning | None = field(default=None, compare=False)
 
@@ -117,9 +117,9 @@ class AutoHMCMove(Move):
         clock: Clock,
         probes: Probes,
     ) -> tuple[Learner, FlatState]:
-        # Under a trace the tuning cannot gain a field.
-        proposes_parents = not (self.is_traced or self.is_vectorised)
-        options = Options(self.reparameterize, self.may_end_early, proposes_parents)
+        options = Options(
+            self.reparameterize, self.may_end_early, self.proposes_parents
+        )
         if self.is_traced:
             share = 1 / (1 + self.num_data / _DATA_FOR_A_SEARCH)
             options = options._replace(

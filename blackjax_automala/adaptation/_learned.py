@@ -25,7 +25,7 @@ _last_unpacked: tuple[Any, Change] = None, ()
 class Options(NamedTuple):
     reparameterize: bool
     may_end_early: bool
-    proposes_parents: bool = True
+    proposes_parents: bool = False
     least_gain: float = MARGIN  # in log steps, for which a first map is sought
     enough_if_normal: float = (
         _ENOUGH_IF_NORMAL  # effective draws that settle the tuning
