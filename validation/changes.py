@@ -87,7 +87,7 @@ def _effects(noise: Noise, size: int, is_dense: bool = False) -> Effects:
     part.scales.links[:3], part.scales.offsets[:3] = list(Link), noise(3)
     part.scales.slopes[:3] = 1, -1, 0.1
     part.scales.coefficients[:3] = noise(3, len(is_scaled)) * is_scaled
-    # The Jacobian must vary enough for the check to miss it in the broken twin.
+    # The Jacobian must vary enough that the check catches a twin that leaves it out.
     part.scales.coefficients[0] += is_scaled / 3
     part.scales.levels[:] = noise(len(is_scaled)) * is_scaled
     for member in fixed:
