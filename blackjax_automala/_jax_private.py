@@ -3,6 +3,7 @@
 Each is looked up when it is needed. A caller takes a slower path if one raises.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -41,6 +42,23 @@ def part_of_jaxpr(jaxpr: Any, equations: list, inputs: list, outputs: list) -> A
     effects = frozenset().union(*(equation.effects for equation in equations))
     debug_info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     return Jaxpr([], inputs, outputs, equations, effects, debug_info)
+
+
+def can_merge_kernels() -> bool:
+    """From this version on, XLA runs a call that it cannot merge, and raises no error."""
+    import jax
+    from jax.experimental import xla_metadata
+
+    return jax.__version_info__ >= (0, 12, 1) and hasattr(
+        xla_metadata, "xla_metadata_call"
+    )
+
+
+def as_one_kernel(function: Callable) -> Callable:
+    """XLA's pass `small-while-loop-hoisting` gives its own calls these attributes."""
+    from jax.experimental.xla_metadata import xla_metadata_call
+
+    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
 
 
 def cpu_features() -> list:

@@ -79,9 +79,8 @@ def step(
         old = jnp.where(is_own, position[coordinates], 0)
         places = jnp.where(is_own, coordinates, position.size)
         proposal = model.evaluate(position.at[places].set(new, mode="drop"))
-        log_proposal = mixture.evaluate(jnp.stack([old, new]), count)[0]
         log_ratio = proposal.logdensity - state.logdensity
-        log_ratio += log_proposal[0] - log_proposal[1]
+        log_ratio += mixture.evaluate(old, count)[0] - mixture.evaluate(new, count)[0]
         is_finite = jnp.isfinite(
             log_ratio + jnp.sum(proposal.in_model_coordinates.position)
         )

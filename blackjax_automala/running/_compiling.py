@@ -3,27 +3,36 @@
 import uuid
 from collections.abc import Callable, Hashable
 from dataclasses import fields, is_dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._arrays import PyTree, standard_promotion
+from .._jax_private import can_merge_kernels
 from ..tracing._computation import Computation, Layout
+from ..tracing._outlining import call_outlined
 from . import _cache
 
 _MAX_PROGRAMS_IN_MEMORY = 48
+# The sampler's own kernels run as fast at this level, and compile in a fifth less time.
+_LIGHT_OPTIMISATION: dict[str, Any] = {"xla_backend_optimization_level": 1}
 
 
-def compile_program(function: Callable, static: tuple, *arguments: PyTree) -> Callable:
+def compile_program(
+    function: Callable, static: tuple, *arguments: PyTree, has_model: bool = True
+) -> Callable:
     """Compile `function(*static, *arguments)` under the calling thread's JAX settings.
 
     The program may return before its results are ready; `fetch` waits for them.
+    Without `has_model`, it holds none of the user's code, and is optimised less.
     """
     is_x64 = jax.config.read("jax_enable_x64")
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    compiled = compile_for(default_device(), function, static, *arguments)
+    compiled = compile_for(
+        default_device(), function, static, *arguments, has_model=has_model
+    )
 
     def call(*arguments: PyTree) -> PyTree:
         with jax.enable_x64(is_x64), jax.default_device(device):
@@ -33,7 +42,11 @@ def compile_program(function: Callable, static: tuple, *arguments: PyTree) -> Ca
 
 
 def compile_for(
-    device: Any, function: Callable, static: tuple, *arguments: PyTree
+    device: Any,
+    function: Callable,
+    static: tuple,
+    *arguments: PyTree,
+    has_model: bool = True,
 ) -> Callable:
     """The bare program, which takes the leaves of the arguments."""
     leaves, structure = jax.tree.flatten(arguments)
@@ -41,7 +54,10 @@ def compile_for(
         named = jax.config.values.items()
         settings = tuple(sorted((name, str(value)) for name, value in named))
         shapes = tuple(map(_abstract, leaves))
-        return _compiled(function, static, structure, shapes, settings, device).call
+        program = _compiled(
+            function, static, structure, shapes, settings, device, has_model
+        )
+    return program.call
 
 
 def default_device() -> Any:
@@ -92,9 +108,13 @@ def _compiled(
     shapes: tuple,
     settings: Hashable,
     device: Any,
+    has_model: bool,
 ) -> _Program:
     def flat(*leaves: Any) -> PyTree:
-        return function(*static, *jax.tree.unflatten(structure, leaves))
+        bound = partial(function, *static)
+        if device.platform == "cpu":
+            bound = partial(call_outlined, bound)
+        return bound(*jax.tree.unflatten(structure, leaves))
 
     flat.__name__ = function.__name__
     is_x64 = jax.config.read("jax_enable_x64")
@@ -108,9 +128,12 @@ def _compiled(
         # new name keeps it from being found there.
         flat.__name__ += f"_{uuid.uuid4().hex}"
 
+    is_plain = has_model or device.platform != "cpu" or not can_merge_kernels()
+    options = None if is_plain else _LIGHT_OPTIMISATION
+
     def compile_anew() -> Any:
         with jax.enable_x64(is_x64), jax.default_device(device), standard_promotion():
-            return jax.jit(flat).lower(*shapes).compile()
+            return jax.jit(flat).lower(*shapes).compile(options)
 
     return _Program(entry, compile_anew)
 

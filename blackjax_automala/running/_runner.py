@@ -38,6 +38,7 @@ class Runner:
         self._move, self._placement, self._key_data = move, target.placement, key_data
         self._density, data = target.fused if is_fused else target.padded  # type: ignore[misc]
         self._gradient = None if is_fused else target.gradient
+        self._is_fused = is_fused
         self._size = target.layout.size
         self._padding = Padding(self._size, None if is_fused else self._length)
         # It cuts the noise into pages, and so must be the same for both forms.
@@ -149,7 +150,13 @@ class Runner:
             move, data = self._move.compiled_part(), self._data
             static = move, self._density, placement.is_vectorised, placement.mesh
             compiled = compile_program(
-                _block.advance_chains, static, data, np.int32(0), *given, noise
+                _block.advance_chains,
+                static,
+                data,
+                np.int32(0),
+                *given,
+                noise,
+                has_model=self._is_fused,
             )
             self._programs[signature] = lambda count, *chains: compiled(
                 data, np.int32(count), *chains

@@ -1,6 +1,7 @@
 """Trace a jaxpr again with its calls opened, so that nothing hides inside them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,8 @@ from .._jax_private import part_of_jaxpr
 
 # Sees each equation with its inputs. It tells whether to look inside, or gives the results.
 Visitor = Callable[[Any, list], bool | list]
-_CALLS = {
+Evaluate = Callable[[Any, list], list]  # from a closed jaxpr and its arguments
+CALLS = {
     "jit",
     "pjit",
     "closed_call",
@@ -26,14 +28,14 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     """At every depth."""
     for equation in _open(jaxpr).eqns:
         yield equation
-        for inner in _inner_jaxprs(equation):
+        for inner in inner_jaxprs(equation):
             yield from equations(inner)
 
 
 def hides_arrays(jaxpr: Any) -> bool:
     """Tell whether compiling would freeze an array that is not among `jaxpr.consts`."""
     return any(
-        any(getattr(inner, "consts", ()) for inner in _inner_jaxprs(equation))
+        any(getattr(inner, "consts", ()) for inner in inner_jaxprs(equation))
         or any(isinstance(v, Literal) and np.ndim(v.val) for v in equation.invars)
         for equation in equations(jaxpr)
     )
@@ -46,25 +48,29 @@ def replay(
     consts, jaxpr = consts or getattr(jaxpr, "consts", []), _open(jaxpr)
     values = dict(zip(jaxpr.constvars, consts, strict=True))
     values |= zip(jaxpr.invars, arguments, strict=True)
-
-    def read(variable: Any) -> Any:
-        return variable.val if isinstance(variable, Literal) else values[variable]
-
     for equation in jaxpr.eqns:
-        inputs = list(map(read, equation.invars))
+        inputs = read(values, equation.invars)
         name = equation.primitive.name
-        rebuild = _call if name in _CALLS else _CONTROL_FLOW.get(name)
+        rebuild = _call if name in CALLS else CONTROL_FLOW.get(name)
         if isinstance(answer := visit(equation, inputs), list):
             results = answer
         elif answer and rebuild is not None:
-            results = rebuild(equation, inputs, visit)
+            results = rebuild(equation, inputs, partial(replay, visit=visit))
         else:
-            variables = [v for v in equation.invars if not isinstance(v, Literal)]
-            variables = list(dict.fromkeys(variables))
-            given = list(map(read, variables))
+            variables = variables_read(equation.invars)
+            given = read(values, variables)
             results = run_part(jaxpr, [equation], variables, equation.outvars, given)
         values |= zip(equation.outvars, results, strict=True)
-    return list(map(read, jaxpr.outvars))
+    return read(values, jaxpr.outvars)
+
+
+def read(values: dict, atoms: Iterable) -> list:
+    return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+
+def variables_read(atoms: Iterable) -> list:
+    """Each variable once, and no literals."""
+    return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))
 
 
 def run_part(jaxpr: Any, part: list, inputs: list, outputs: list, values: list) -> list:
@@ -78,38 +84,40 @@ def split_constant_part(jaxpr: Any, num_data: int) -> tuple[Any, Any]:
     early, late = [], []
     sizes = {variable: variable.aval.size for variable in data}
     for equation in jaxpr.eqns:
-        read = [v for v in equation.invars if not isinstance(v, Literal)]
+        needed = variables_read(equation.invars)
         made = {v: getattr(v.aval, "size", np.inf) for v in equation.outvars}
-        is_constant = read and all(v in sizes for v in read) and not equation.effects
+        is_constant = (
+            needed and all(v in sizes for v in needed) and not equation.effects
+        )
         # A broadcast is cheaper inside the kernel that reads it.
         if is_constant and max(made.values(), default=0) <= max(
-            map(sizes.__getitem__, read)
+            map(sizes.__getitem__, needed)
         ):
             early.append(equation)
             sizes |= made
         else:
             late.append(equation)
     used = [*(v for equation in late for v in equation.invars), *jaxpr.outvars]
-    kept = list({v: 0 for v in used if not isinstance(v, Literal) and v in sizes})
+    kept = [variable for variable in variables_read(used) if variable in sizes]
     return (
         part_of_jaxpr(jaxpr, early, data, kept),
         part_of_jaxpr(jaxpr, late, [*kept, *arguments], jaxpr.outvars),
     )
 
 
-def _call(equation: Any, inputs: list, visit: Visitor) -> list:
-    return replay(next(_inner_jaxprs(equation)), inputs, visit)
+def _call(equation: Any, inputs: list, evaluate: Evaluate) -> list:
+    return evaluate(next(inner_jaxprs(equation)), inputs)
 
 
-def _cond(equation: Any, inputs: list, visit: Visitor) -> list:
+def _cond(equation: Any, inputs: list, evaluate: Evaluate) -> list:
     branches = [
-        lambda *given, branch=branch: replay(branch, list(given), visit)
+        lambda *given, branch=branch: evaluate(branch, list(given))
         for branch in equation.params["branches"]
     ]
     return jax.lax.switch(inputs[0], branches, *inputs[1:])
 
 
-def _scan(equation: Any, inputs: list, visit: Visitor) -> list:
+def _scan(equation: Any, inputs: list, evaluate: Evaluate) -> list:
     body = equation.params["jaxpr"]
 
     def count_unstacked(outer: list, inner: list) -> int:
@@ -120,7 +128,7 @@ def _scan(equation: Any, inputs: list, visit: Visitor) -> list:
     num_fixed = count_unstacked(equation.invars, _open(body).invars) - num_carried
 
     def step(carry: list, row: list) -> tuple[list, list]:
-        results = replay(body, [*inputs[:num_fixed], *carry, *row], visit)
+        results = evaluate(body, [*inputs[:num_fixed], *carry, *row])
         return results[:num_carried], results[num_carried:]
 
     first, rows = inputs[num_fixed:][:num_carried], inputs[num_fixed:][num_carried:]
@@ -129,25 +137,25 @@ def _scan(equation: Any, inputs: list, visit: Visitor) -> list:
     return [*carry, *stacked]
 
 
-def _while(equation: Any, inputs: list, visit: Visitor) -> list:
+def _while(equation: Any, inputs: list, evaluate: Evaluate) -> list:
     params = equation.params
     middle = params["cond_nconsts"]
     end = middle + params["body_nconsts"]
     return jax.lax.while_loop(
-        lambda carry: replay(params["cond_jaxpr"], inputs[:middle] + carry, visit)[0],
-        lambda carry: replay(params["body_jaxpr"], inputs[middle:end] + carry, visit),
+        lambda carry: evaluate(params["cond_jaxpr"], inputs[:middle] + carry)[0],
+        lambda carry: evaluate(params["body_jaxpr"], inputs[middle:end] + carry),
         inputs[end:],
     )
 
 
-_CONTROL_FLOW = {"cond": _cond, "scan": _scan, "while": _while}
+CONTROL_FLOW = {"cond": _cond, "scan": _scan, "while": _while}
 
 
 def _open(jaxpr: Any) -> Any:
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
-def _inner_jaxprs(equation: Any) -> Iterator[Any]:
+def inner_jaxprs(equation: Any) -> Iterator[Any]:
     def search(value: Any) -> Iterator[Any]:
         if hasattr(_open(value), "eqns"):
             yield value

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._arrays import computed_once, matmul, namespace, varying_like
+from .._arrays import computed_once, is_concrete, matmul, namespace, varying_like
 from ._bijector import LOG_LIMIT, Indices, Values, add_at, take, written_into
 from ._names import CoordinateNames, span
 
@@ -24,6 +24,8 @@ MAX_PARENTS = 12
 NUM_UNITS = 48
 # A parent that changes a log scale by less than this, over its range, is left unsaid.
 _LEAST_EFFECT_TO_DESCRIBE = 0.02
+# A traced map has room for many couplings, and most models use less than this share.
+_USUAL_SHARE_OF_ROOM = 0.3
 
 
 def rank_for(size: int) -> int:
@@ -140,6 +142,20 @@ class Conditional(NamedTuple):
 
     def only_if(self, condition: Values) -> "Conditional":
         return self._replace(depths=self.depths * condition)
+
+    def branches(self) -> tuple["Conditional", ...]:
+        """The first has less room, and serves if the couplings in use fit into it."""
+        count = int(_USUAL_SHARE_OF_ROOM * len(self.rows))
+        if is_concrete(self) or not count:
+            return (self,)
+        fits = (self.rows == self.columns)[count:].all()
+        smaller = self._replace(
+            outputs=self.outputs[:, : 2 * len(self.origin) + count],
+            rows=self.rows[:count],
+            columns=self.columns[:count],
+            carried=self.carried[:count],
+        )
+        return computed_once(smaller.only_if(fits)), self.only_if(~fits)
 
     def is_valid(self) -> Values:
         xp, size = namespace(self), len(self.origin)

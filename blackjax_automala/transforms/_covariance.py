@@ -140,7 +140,9 @@ class Correlations(NamedTuple):
         xp, (table, numerators, multipliers, lengths) = namespace(gradient), saved
         eye, below = _triangles(len(self.parents), gradient.dtype)
         is_partial, is_unit_rows, is_log_cholesky = self._is_of_form
-        by_table = matmul(computed_once(by_factors), self.owners.T)
+        by_factors = computed_once(by_factors)
+        # XLA hands a product of two matrices to a library, whose call costs more than this.
+        by_table = xp.stack([matmul(by_factors, row) for row in self.owners], axis=-1)
         by_logs = by_table * table
         by_entries = by_table * multipliers * (1 - is_partial * numerators**2)
         by_entries -= numerators * (

@@ -13,9 +13,10 @@ the mean over groups, in a few blocks, so that the blocks are nearly independent
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import computed_once, matmul, namespace
+from .._arrays import computed_once, is_concrete, matmul, namespace
 from ._bijector import Indices, Values, add_at, take, written_into
 from ._covariance import Correlations, Scales
 from ._linear import Linear
@@ -194,6 +195,25 @@ class Effects(NamedTuple):
             whole.linear,
         )
         return written_into(whole, rearranged)
+
+    def branches(self) -> tuple["Effects", ...]:
+        """The first serves if all the effects are single, and factorises no blocks."""
+        width, term = len(self.members), self.term
+        if is_concrete(self) or width > MAX_BLOCK_WIDTH:
+            return (self,)
+        eye = np.eye(width, dtype=bool)[..., None]
+        is_single = ~(
+            jnp.where(eye, 0, term.hessian).any() | self.correlations.owners.any()
+        )
+        diagonal = jnp.where(eye, term.hessian, 0).sum(axis=1)
+        single = self._replace(
+            members=self.members.reshape(1, -1),
+            is_member=self.is_member.reshape(1, -1),
+            is_centred=self.is_centred.reshape(1, -1),
+            term=Term(diagonal.reshape(1, 1, -1), term.pull.reshape(1, -1)),
+            correlations=Correlations.identity(1, 0, self.members.size),
+        )
+        return single.only_if(is_single), self.only_if(~is_single)
 
     @property
     def is_used(self) -> Values:

@@ -176,4 +176,7 @@ def _radial_law(squares: Any, size: Any, tail_share: Any) -> tuple[Any, Any]:
 def _product(subscripts: str, left: Any, right: Any) -> Any:
     if namespace(left, right) is np:
         return np.einsum(subscripts, left, right, optimize=len(right) > 1)
-    return jax.numpy.einsum(subscripts, left, right, precision="highest")
+    # XLA hands a batch of products to a library, whose call costs more than these sums.
+    if subscripts.endswith("r"):
+        return (left[..., None] * right).sum(axis=-2)
+    return (left[..., None, :] * right).sum(axis=-1)

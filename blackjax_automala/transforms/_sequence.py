@@ -19,6 +19,15 @@ def parents_of(change: Change) -> np.ndarray:
     return np.unique(np.concatenate([np.zeros(0, int), *parents]))
 
 
+def with_branches(change: Change) -> Change:
+    """The same map, in which each traced bijector skips the room that it does not use.
+
+    A kind may offer `branches()`: bijectors of different shapes, of which at most one is used.
+    """
+    parts = (b.branches() if hasattr(b, "branches") else (b,) for b in change)
+    return sum(parts, ())
+
+
 def forward(change: Change, u: Values) -> tuple[Values, Values, Callable]:
     """Give `x`, the log of the Jacobian, and the map from `x`'s gradient to `u`'s."""
     total, memory = namespace(change, u).zeros_like(u[..., 0]), []
