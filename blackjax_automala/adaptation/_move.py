@@ -72,7 +72,7 @@ class Move(ABC):
 
     def bind(self, model: FlatModel, data: list, controls: Controls) -> Callable:
         """Give `step(noise, state, index)`, which returns a state and a record."""
-        model, tuning = _step.unpack(model, controls[0])
+        model, tuning = _step.unpack(model, controls[0], is_cached=True)
 
         def step(row: _rows.Rows, state: PyTree, index: Array) -> tuple[PyTree, Record]:
             noise = _rows.read(self.kernel, row)

@@ -3,7 +3,7 @@
 import jax
 from jax import Array
 
-from ..transforms._sequence import Change, forward, pull, with_branches
+from ..transforms._sequence import Change, forward, pull
 from ._position import FlatModel, FlatState, usable_gradient
 
 
@@ -23,7 +23,6 @@ def reparameterize(model: FlatModel, change: Change) -> FlatModel:
     """The model in the chain's coordinates. A state keeps the user's as `original`."""
     if not change:
         return model
-    change = with_branches(change)
 
     @jax.jit  # so that the parents' move shares the trace of the transition
     def evaluate(u: Array) -> FlatState:

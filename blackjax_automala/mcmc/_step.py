@@ -10,6 +10,7 @@ from jax import Array
 
 from .._arrays import LogDensityFn, select, standard_promotion
 from ..transforms import _packing
+from ..transforms._sequence import with_branches
 from . import _transition
 from ._criteria import ASYMMETRIC, REFINEMENT_LIMITS, build_criterion
 from ._followers import follow
@@ -100,11 +101,12 @@ def step(
     return state._replace(**model.to_state(flat)._asdict()), info
 
 
-def unpack(model: FlatModel, tuning: Tuning) -> tuple[FlatModel, Tuning]:
+def unpack(model: FlatModel, tuning: Tuning, is_cached: bool = False) -> tuple[FlatModel, Tuning]:
     """Apply the change of variables, which `tuning` holds as an array."""
     if tuning.reparameterization is None:
         return model, tuning
     change = _packing.unpack(tuning.reparameterization, tuning.factor.scale.shape[-1])
+    change = with_branches(change) if is_cached else change
     return reparameterize(model, change), tuning._replace(reparameterization=None)
 
 

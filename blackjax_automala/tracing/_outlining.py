@@ -97,8 +97,9 @@ def _with_calls_opened(closed: Any, arguments: list) -> Any:
 def _split_into_runs(equations: list) -> list[list]:
     """An equation that stays apart is a run of its own."""
     runs: list[list] = []
-    for stays_apart, run in groupby(equations, _stays_apart):
-        runs += [[equation] for equation in run] if stays_apart else [list(run)]
+    for stays_apart, group in groupby(equations, _stays_apart):
+        run = list(group)
+        runs += [[equation] for equation in run] if stays_apart else [run]
     return runs
 
 
@@ -112,4 +113,6 @@ def _stays_apart(equation: Any) -> bool:
         return True
     if name.startswith("reduce_") and inputs[0].size >= _LEAST_LIBRARY_REDUCTION:
         return True
-    return any(v.aval.size > _LARGEST_SMALL_ARRAY for v in equation.outvars)
+    # An update in place writes only its own values, whatever the size of its result.
+    written = inputs[1:2] if name == "dynamic_update_slice" else [v.aval for v in equation.outvars]
+    return any(array.size > _LARGEST_SMALL_ARRAY for array in written)

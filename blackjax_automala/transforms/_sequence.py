@@ -22,7 +22,8 @@ def parents_of(change: Change) -> np.ndarray:
 def with_branches(change: Change) -> Change:
     """The same map, in which each traced bijector skips the room that it does not use.
 
-    A kind may offer `branches()`: bijectors of different shapes, of which at most one is used.
+    A kind may offer `branches()`, which gives it in several shapes, of which at most one
+    is used. Each takes time to compile, so this is for programs that are cached.
     """
     parts = (b.branches() if hasattr(b, "branches") else (b,) for b in change)
     return sum(parts, ())
