@@ -30,12 +30,13 @@ from ..mcmc._position import (
     check_finite,
     warn_of_gradient,
 )
-from ..mcmc._step import Phase, Record
+from ..mcmc._step import Record
 from ..tracing._computation import Density, cached_jit, flatten, trace_density
 from ..transforms._packing import pack, usual_capacity
 from . import _warmup
 from ._host import Packed, update_on_host
 from ._move import Learner, Move
+from ._phase import Phase
 from ._probes import Evaluate, Probes, Variables
 from ._schedule import (
     Clock,

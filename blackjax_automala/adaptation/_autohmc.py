@@ -14,20 +14,20 @@ from ..mcmc import _local_scales
 from ..mcmc._autohmc import AutoHMCKernel
 from ..mcmc._criteria import REFINEMENT_LIMITS
 from ..mcmc._kernel import Tuning
-from ..mcmc._metric import Factor, factorise, fit_to_position, is_blackjax, low_rank
+from ..mcmc._metric import factorise, fit_to_position, is_blackjax
 from ..mcmc._position import FlatState
-from ..mcmc._step import Phase, Record
+from ..mcmc._step import Record
 from ..transforms import _packing
-from . import _history, _learning, _length, _metric, _restarts
+from . import _history, _learning, _length, _opening, _restarts
 from ._algorithm import build_adaptation
 from ._earlier import EarlierTuning, adopt, is_time_to_adopt, settled_only_if_together
-from ._estimators import assemble
-from ._learned import NEVER, Learner, Options, Shared, with_rotation
+from ._geometry import Geometry
+from ._learned import NEVER, Learner, Options, Shared, factor_for_chains
 from ._log_cost import MARGIN
 from ._move import Move
+from ._phase import Phase
 from ._probes import Probes
 from ._schedule import Clock
-from ._warmup import for_chains
 
 if TYPE_CHECKING:
     from blackjax.base import AdaptationAlgorithm
@@ -37,7 +37,7 @@ _BLOCK_LENGTH, _TRACED_BLOCK_LENGTH = 16, 32
 # there it must be able to halve the steps. With this many data, the bar is half as high.
 _GAIN_ON_A_CHEAP_MODEL, _DATA_FOR_A_SEARCH = 0.7, 10_000
 _ENOUGH_IF_TRACED = 40  # effective draws that settle the tuning, if no map is sought
-_SINGLE_STEPS_UNTIL, _OPENING_STEPS = 14, 4
+_REFINEMENT = 4  # the factor by which halving the step may lengthen a trajectory
 _MAX_SIZE_WITH_LOCAL_SCALES = 1000
 _MAX_SIZE_ALWAYS_LOW_RANK = 5000
 
@@ -74,16 +74,13 @@ class AutoHMCMove(Move):
 
     def start(self, states: FlatState, step_size: Any, metric: Any) -> Learner:
         xp, (num_chains, size) = namespace(states), states.position.shape
-        dtype, rank = states.position.dtype, _metric.rank_for(size)
+        dtype = states.position.dtype
         scale = xp.ones(size, dtype)
         if metric is not None:
             scale *= fit_to_position(factorise(metric), size, dtype).scale
         zeros, step_size = xp.zeros(num_chains, dtype), xp.asarray(step_size, dtype)
-        geometry = _metric.Geometry(
-            scale, xp.eye(size, rank, dtype=dtype), xp.ones(rank, dtype)
-        )
-        factor = Factor(scale + zeros[:, None], zeros == 0, zeros)
-        factor = with_rotation(factor, geometry)
+        geometry = Geometry.diagonal(scale)
+        factor = factor_for_chains(geometry, scale + zeros[:, None], zeros)
         array = None
         if self.reparameterize and xp is not np:
             # A trace cannot gain a map later, so it starts with one that changes nothing.
@@ -100,14 +97,13 @@ class AutoHMCMove(Move):
 
     def phase(self, learner: Learner, clock: Clock) -> Phase:
         xp, now = namespace(learner, clock), clock.block_start
-        num_steps = xp.where(now < _SINGLE_STEPS_UNTIL, 1, _OPENING_STEPS)
-        opening_steps = xp.where(learner.arrivals == NEVER, num_steps, 0)
+        opening_steps = xp.where(learner.arrivals == NEVER, _opening.num_steps(now), 0)
         # Until a funnel has its map, its neck is not worth long trajectories.
-        limit = xp.minimum(4 * _length.most_steps(now), REFINEMENT_LIMITS[1])
-        return for_chains(
-            Phase(opening_steps.astype(xp.int32), max_num_steps=limit.astype(xp.int32)),
-            len(opening_steps),
+        limit = xp.minimum(_REFINEMENT * _length.most_steps(now), REFINEMENT_LIMITS[1])
+        phase = Phase(
+            opening_steps.astype(xp.int32), max_num_steps=limit.astype(xp.int32)
         )
+        return phase.for_chains(len(opening_steps))
 
     def learn(
         self,
@@ -147,10 +143,7 @@ class AutoHMCMove(Move):
         tuning = learner.tuning
         geometry = learner.shared.geometry
         size = len(geometry.scale)
-        if len(geometry.values) == size:
-            metric = assemble(geometry.scale, geometry.values, geometry.basis)
-        else:
-            metric = low_rank(*geometry)
+        metric = geometry.to_inverse_mass_matrix()
         parameters = {
             "step_size": tuning.step_size,
             "inverse_mass_matrix": jax.tree.map(

@@ -18,7 +18,7 @@ from ..mcmc._automala import AutoMALAKernel
 from ..mcmc._kernel import Tuning
 from ..mcmc._metric import Factor, factorise, fit_to_position, is_blackjax
 from ..mcmc._position import FlatState, usable_gradient
-from ..mcmc._step import Phase, Record
+from ..mcmc._step import Record
 from ._algorithm import build_adaptation
 from ._estimators import (
     assemble,
@@ -28,8 +28,9 @@ from ._estimators import (
     or_previous,
 )
 from ._move import Move
+from ._phase import Phase
 from ._schedule import Clock
-from ._warmup import for_chains, informs_step_size, is_in_block
+from ._warmup import informs_step_size, is_in_block
 
 if TYPE_CHECKING:
     from blackjax.base import AdaptationAlgorithm
@@ -100,10 +101,8 @@ class AutoMALAMove(Move):
         xp = namespace(clock)
         left = self.num_unadjusted_steps - (clock.block_start - clock.round_start)
         opening_steps = xp.asarray(clock.is_opening, xp.int32)
-        return for_chains(
-            Phase(opening_steps, left.astype(xp.int32), ~clock.is_opening),
-            len(learner.metric),
-        )
+        phase = Phase(opening_steps, left.astype(xp.int32), ~clock.is_opening)
+        return phase.for_chains(len(learner.metric))
 
     def learn(
         self,

@@ -10,11 +10,11 @@ from ..mcmc._position import FlatState
 from ..mcmc._reparameterized import to_chain
 from ..transforms import _packing
 from . import _length, _metric
+from ._geometry import Geometry
 from ._history import Draws, pulled, since
 from ._learned import NEVER, Learner, to_tuning
 from ._learning import WARM_START_CHECK
 from ._log_cost import log_steps
-from ._metric import Geometry
 from ._opening import Assessment
 from ._restarts import are_apart
 from ._schedule import Clock
@@ -47,14 +47,14 @@ def adopt(
     if array is not None and (array.ndim != 1 or not reparameterize):
         return learner, states  # the rest of that tuning is for the map
     change = () if array is None else _packing.unpack(array.astype(float), size)
-    geometry = _geometry(parameters["inverse_mass_matrix"], learner.shared.geometry)
+    geometry = Geometry.from_inverse_mass_matrix(parameters["inverse_mass_matrix"])
     step_size = float(parameters["step_size"])
     duration = step_size * parameters["num_integration_steps"]
     widest, multiplier = _length.factors(duration, parameters.get("frequency", 0) > 0)
     with np.errstate(all="ignore"):
         expected = log_steps(_metric.misfit_of(geometry, pulled(change, earlier.draws)))
     shared = learner.shared._replace(
-        geometry=_metric.cast(geometry, learner.shared.geometry, dtype),
+        geometry=geometry.cast(learner.shared.geometry, dtype),
         step_size=step_size,
         max_whitened_sd=widest,
         length_multiplier=multiplier,
@@ -84,13 +84,3 @@ def settled_only_if_together(before: Learner, after: Learner) -> Learner:
         return after
     shared = after.shared._replace(is_settled=False, is_finished=False)
     return after._replace(shared=shared)
-
-
-def _geometry(metric: Any, blank: Geometry) -> Geometry:
-    if isinstance(metric, tuple):
-        return Geometry(*(np.asarray(field, float) for field in metric))
-    if metric.ndim == 1:
-        return blank._replace(scale=np.sqrt(metric))
-    scale = np.sqrt(np.diag(metric).astype(float))
-    values, basis = np.linalg.eigh(metric / scale / scale[:, None])
-    return Geometry(scale, basis, values)

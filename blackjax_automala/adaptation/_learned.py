@@ -7,12 +7,12 @@ import numpy as np
 from .._arrays import namespace
 from ..mcmc import _parent_proposal
 from ..mcmc._kernel import Tuning
-from ..mcmc._metric import Factor, with_eigenpairs
+from ..mcmc._metric import Factor
 from ..transforms._packing import Change, unpack
 from . import _history, _length, _opening
+from ._geometry import Geometry
 from ._history import Draws, History
 from ._log_cost import MARGIN
-from ._metric import Geometry
 from ._schedule import Clock
 
 NEVER = np.iinfo(np.int32).max
@@ -141,13 +141,11 @@ def to_tuning(learner: Learner, own: _opening.Assessment, most_steps: int) -> Tu
         mask = is_pooled.reshape(-1, *[1] * np.ndim(pooled))
         return np.where(mask, pooled, alone).astype(learner.tuning.step_size.dtype)
 
-    factor = Factor(
-        each(shared.geometry.scale, own.scale), np.ones_like(is_pooled), each(1)
-    )
+    scales = each(shared.geometry.scale, own.scale)
     num_steps = np.clip(shared.duration / shared.step_size, 1, most_steps)
     return Tuning(
         step_size=each(shared.step_size, own.step_size),
-        factor=with_rotation(factor, shared.geometry),
+        factor=factor_for_chains(shared.geometry, scales, each(1)),
         num_integration_steps=each(num_steps, 1),
         identity_probability=each(0, own.is_climbing_fast / 2),
         long_probability=each(0),
@@ -157,5 +155,8 @@ def to_tuning(learner: Learner, own: _opening.Assessment, most_steps: int) -> Tu
     )
 
 
-def with_rotation(factor: Factor, geometry: Geometry) -> Factor:
-    return with_eigenpairs(factor, geometry.basis[None], geometry.values[None])
+def factor_for_chains(geometry: Geometry, scales: Any, weights: Any) -> Factor:
+    """Each chain has its own scales, and takes the shared correlations by its weight."""
+    return Geometry(scales, geometry.basis[None], geometry.values[None]).to_factor(
+        weights
+    )

@@ -181,7 +181,7 @@ def _learn_metric_and_length(
     if not np.ptp(draws.gradients, axis=0).any():
         widest = max(widest, _length.NEARLY_NORMAL)  # nothing has shown any curvature
     shared = shared._replace(
-        geometry=_metric.cast(geometry, shared.geometry, shared.geometry.scale.dtype),
+        geometry=geometry.cast(shared.geometry, shared.geometry.scale.dtype),
         max_whitened_sd=widest,
         next_fit=now + max(_RECENT, round(_FIT_GROWTH * (now - shared.last_change))),
     )

@@ -4,25 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._estimators import bound_spectrum, fisher_spectrum, or_previous
+from ._estimators import fisher_spectrum, or_previous
+from ._geometry import Geometry
 from ._history import Draws, centred
 
-MAX_DENSE_SIZE = 100
-_RANK = 16
 # On a straight slope the gradient has no spread, and this share of it stands in.
 _LEAST_BEND = 1e-3
 _THRESHOLDS = np.array([np.inf, 3.2, 1.6, 0.8, 0.4, 0.2, 0.1, 0.0])
 # A diagonal metric whose Fisher divergence is below this needs no rotation.
 _NEGLIGIBLE = 1e-3
 _POWER_ITERATIONS = 4
-
-
-class Geometry(NamedTuple):
-    """The metric `S (I + basis diag(values - 1) basis') S`, with `S = diag(scale)`."""
-
-    scale: Any
-    basis: Any
-    values: Any
 
 
 class Fit(NamedTuple):
@@ -32,10 +23,6 @@ class Fit(NamedTuple):
     threshold: float
     # For each axis, its deviation over its deviation given all others; 1 at best.
     misfit: np.ndarray
-
-
-def rank_for(size: int) -> int:
-    return size if size <= MAX_DENSE_SIZE else _RANK
 
 
 def fisher_scale(
@@ -54,22 +41,22 @@ def fit(draws: Draws, previous_scale: np.ndarray) -> Fit:
     scale = fisher_scale(x, g, np.median(draws.gradients[::16], axis=0), previous_scale)
     x /= scale
     g *= scale
-    size, is_held_out = len(scale), draws.is_held_out
-    rank = rank_for(size)
-    geometry, threshold = Geometry(scale, np.eye(size, rank), np.ones(rank)), np.inf
-    if 2 <= is_held_out.sum() <= len(x) - 2 and np.vdot(
-        x + g, x + g
-    ) > _NEGLIGIBLE * len(x):
+    geometry, threshold, is_held_out = (
+        Geometry.diagonal(scale),
+        np.inf,
+        draws.is_held_out,
+    )
+    is_imperfect = np.vdot(x + g, x + g) > _NEGLIGIBLE * len(x)
+    if is_imperfect and 2 <= is_held_out.sum() <= len(x) - 2:
+        rank = len(geometry.values)
         values, basis = _decompose(x[~is_held_out], g[~is_held_out], rank)
         x, g = x[is_held_out], g[is_held_out]
         shrunk = _shrink(values, _THRESHOLDS[:, None])
         losses = np.log(_total(x, basis, 1 / shrunk) * _total(g, basis, shrunk))
         best = np.argmin(np.where(np.isnan(losses), np.inf, losses))
         if best > 0:
-            geometry, threshold = (
-                Geometry(scale, basis, shrunk[best]),
-                _THRESHOLDS[best],
-            )
+            geometry = Geometry(scale, basis, shrunk[best])
+            threshold = _THRESHOLDS[best]
     return Fit(geometry, threshold, _misfit(*_rotate(geometry, x, g)))
 
 
@@ -93,17 +80,6 @@ def complete(found: Fit, draws: Draws) -> Geometry:
         if np.isfinite(basis * values).all():
             return Geometry(scale, basis, _shrink(values, found.threshold))
     return geometry
-
-
-def cast(geometry: Geometry, previous: Geometry, dtype: np.dtype) -> Geometry:
-    """Keep the previous metric where this precision cannot hold the new one."""
-    values = bound_spectrum(geometry.values, dtype)
-    scale, basis, values = (np.asarray(x, dtype) for x in (*geometry[:2], values))
-    is_usable = np.isfinite(scale**2) & (scale**2 >= np.finfo(dtype).tiny)
-    scale = np.where(is_usable, scale, previous.scale)
-    if not np.isfinite(basis * values).all():
-        return previous._replace(scale=scale)
-    return Geometry(scale, basis, values)
 
 
 def refine(found: Fit, draws: Draws) -> tuple[Geometry, float]:

@@ -15,9 +15,10 @@ from ..mcmc import _lanes, _rows, _step
 from ..mcmc._kernel import Kernel, stack_tuning
 from ..mcmc._position import FlatModel, FlatState
 from ..mcmc._reparameterized import to_chain
-from ..mcmc._step import Phase, Record
+from ..mcmc._step import Record
 from ..transforms._packing import unpack
 from ..transforms._sequence import Change
+from ._phase import Phase
 from ._probes import Probes
 from ._schedule import Clock
 

@@ -1,13 +1,22 @@
 """autoHMC's opening, in which each chain finds its own way to the typical set."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import namespace
 from ..mcmc._position import usable_gradient
 from ..mcmc._step import Record
 from ._metric import fisher_scale
 from ._warmup import informs_step_size
+
+# Trials take one leapfrog step until this step of warm-up, and then so many.
+_SINGLE_STEPS_UNTIL, _NUM_STEPS = 14, 4
+_LEAST_BLOCK = 8  # that can show an arrival; of a longer one, the second half counts
+# Limits on the squared force, on the change of the log density, and on a climb that is not
+# yet fast. Each is a multiple and an allowance. The second multiplies the root of the
+# dimension, and the others the dimension.
+_TYPICAL_FORCE, _TYPICAL_CHANGE, _FAST_CLIMB = (2, 20), (3, 5), (10, 100)
 
 
 class Assessment(NamedTuple):
@@ -20,6 +29,26 @@ class Assessment(NamedTuple):
     is_climbing_fast: np.ndarray  # so that its metric may mislead
 
 
+def num_steps(now: Any) -> Any:
+    return namespace(now).where(now < _SINGLE_STEPS_UNTIL, 1, _NUM_STEPS)
+
+
+def selected_step_size(
+    record: Record, is_opening: bool, is_counted: Any = True
+) -> np.ndarray:
+    """A geometric mean along the rows, in which the later count more. NaN if none does."""
+    is_found = informs_step_size(record, is_opening) & is_counted
+    weights = is_found * np.arange(1.0, is_found.shape[-1] + 1)
+    logs = np.where(is_found, np.log(record.statistics.step_size), 0)
+    return np.exp(np.sum(weights * logs, axis=-1) / weights.sum(axis=-1))
+
+
+def carried_step_size(step_size: Any, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """The step under new scales. It was set by the scale that was most too large."""
+    carried = step_size * np.max(old / new, axis=-1)
+    return np.minimum(carried, np.maximum(step_size, 1))
+
+
 def assess(record: Record, scale: np.ndarray, step_size: np.ndarray) -> Assessment:
     """Refit each chain's scales and step.
 
@@ -27,7 +56,7 @@ def assess(record: Record, scale: np.ndarray, step_size: np.ndarray) -> Assessme
     squared force is about the dimension.
     """
     statistics, (_, length, size) = record.statistics, record.positions.shape
-    recent = slice(length // 2 if length > 8 else 0, None)
+    recent = slice(length // 2 if length > _LEAST_BLOCK else 0, None)
     x, g = (
         np.asarray(rows[:, recent], np.float64)
         for rows in (record.positions, usable_gradient(record.gradients))
@@ -39,23 +68,20 @@ def assess(record: Record, scale: np.ndarray, step_size: np.ndarray) -> Assessme
         (fitted**2 > limits.tiny) & (fitted**2 < limits.max), fitted, scale
     )
 
-    is_found = informs_step_size(record, True) & (statistics.used_identity == 0)
-    weights = is_found * np.arange(1.0, length + 1)
-    logs = np.where(is_found, np.log(statistics.step_size), 0)
-    selected = np.exp(np.sum(weights * logs, axis=1) / weights.sum(axis=1))
-    # The step was set by the coordinate whose scale was most too large.
-    carried = selected * np.max(scale / fitted, axis=1)
-    carried = np.minimum(carried, np.maximum(selected, 1))
+    selected = selected_step_size(record, True, statistics.used_identity == 0)
+    carried = carried_step_size(selected, scale, fitted)
     is_usable = np.isfinite(carried) & (carried > limits.tiny)
 
     logdensities = statistics.logdensity[:, recent]
     climb = logdensities[:, -1] - logdensities[:, 0]
-    is_pulled = ~(np.sum((fitted * slope) ** 2, axis=1) <= 2 * size + 20)
-    is_level = np.abs(climb) <= 3 * size**0.5 + 5
+    is_pulled = ~(
+        np.sum((fitted * slope) ** 2, axis=1) <= np.polyval(_TYPICAL_FORCE, size)
+    )
+    is_level = np.abs(climb) <= np.polyval(_TYPICAL_CHANGE, size**0.5)
     return Assessment(
         scale=fitted,
         step_size=np.where(is_usable, carried, step_size),
         is_level=is_level,
-        has_arrived=is_level & ~is_pulled & (length >= 8),
-        is_climbing_fast=climb > 10 * size + 100,
+        has_arrived=is_level & ~is_pulled & (length >= _LEAST_BLOCK),
+        is_climbing_fast=climb > np.polyval(_FAST_CLIMB, size),
     )

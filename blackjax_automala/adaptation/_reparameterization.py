@@ -4,6 +4,7 @@ import numpy as np
 
 from ..transforms._packing import pack
 from . import _history, _length, _metric
+from ._geometry import Geometry
 from ._learned import NEVER, Learner, Options
 from ._log_cost import MARGIN, log_steps
 from ._probes import Probes
@@ -67,12 +68,9 @@ def learn_change(
 def _started_afresh(learner: Learner, fresh: Fresh, now: int) -> Learner:
     """The draws so far were not from the posterior, so the metric forgets them."""
     old = learner.shared.geometry
-    blank = _metric.Geometry(
-        fresh.scale, np.eye(*old.basis.shape), np.ones_like(old.values)
-    )
     is_moved = np.isin(np.arange(len(learner.arrivals)), list(fresh.starts))
     return learner.sharing(
-        geometry=_metric.cast(blank, old, old.scale.dtype),
+        geometry=Geometry.diagonal(fresh.scale).cast(old, old.scale.dtype),
         max_whitened_sd=_length.NEARLY_NORMAL,
         next_search=now,
     )._replace(

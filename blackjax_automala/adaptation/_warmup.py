@@ -11,7 +11,7 @@ import jax
 from .._arrays import namespace
 from ..mcmc._info import RejectionReason
 from ..mcmc._position import FlatState
-from ..mcmc._step import Phase, Record, Statistics
+from ..mcmc._step import Record, Statistics
 from ._move import Learner, Move
 from ._schedule import MAX_ROUNDS, Clock
 
@@ -156,8 +156,3 @@ def informs_step_size(record: Record, is_opening: Any) -> Any:
 
 def of_chain(tree: Any, index: int) -> Any:
     return jax.tree.map(lambda rows: rows[index if len(rows) > 1 else 0], tree)
-
-
-def for_chains(phase: Phase, num_chains: int) -> Phase:
-    xp = namespace(phase)
-    return jax.tree.map(lambda field: xp.broadcast_to(field, (num_chains,)), phase)

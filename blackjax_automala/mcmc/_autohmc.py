@@ -62,7 +62,8 @@ class AutoHMCKernel:
     def interpret(self, noise: Noise) -> Noise:
         return noise
 
-    def for_opening(self, noise: Noise, is_opening: Array) -> Noise:
+    def with_whole_metric(self, noise: Noise, condition: Array) -> Noise:
+        """Its tuning alone decides how often it takes the identity."""
         return noise
 
     def plan(
@@ -164,7 +165,9 @@ def build_kernel(
             raise TypeError(f"autohmc's kernel takes no argument {min(unknown)!r}.")
         tuning = tuning._replace(followers=followers_in(followers))
         _check_rows("local_scales", local_scales, state.position)
-        return _step.step(options, rng_key, state, logdensity_fn, tuning, _step.Phase())
+        return _step.step(
+            options, rng_key, state, logdensity_fn, tuning, _step.PlainRules()
+        )
 
     return kernel
 

@@ -70,9 +70,8 @@ class AutoMALAKernel:
         eta = _preconditioner.draw_eta(law, beta_key, branch, value)
         return noise._replace(extra=jnp.stack([eta, kernel_choice]))
 
-    def for_opening(self, noise: Noise, is_opening: Array) -> Noise:
-        """The opening uses its metric unmixed, so that every coordinate moves."""
-        eta = jnp.where(is_opening, 1, noise.extra[0])
+    def with_whole_metric(self, noise: Noise, condition: Array) -> Noise:
+        eta = jnp.where(condition, 1, noise.extra[0])
         return noise._replace(extra=jnp.stack([eta, noise.extra[1]]))
 
     def plan(
@@ -147,11 +146,11 @@ def build_kernel(
         check_positive("step_size", step_size)
         metric = read_metric(inverse_mass_matrix, state.position)
         tuning = Tuning(step_size, factorise(metric))
-        phase = _step.Phase(
-            num_unadjusted=1 - jnp.asarray(is_adjusted, bool).astype(jnp.int32),
-            full_reverse_search=bool(full_reverse_search),
+        is_checked = jnp.asarray(is_adjusted, bool)
+        rules = _step.PlainRules(
+            Checks(is_checked, is_checked, bool(full_reverse_search))
         )
-        return _step.step(options, rng_key, state, logdensity_fn, tuning, phase)
+        return _step.step(options, rng_key, state, logdensity_fn, tuning, rules)
 
     return kernel
 

@@ -56,7 +56,8 @@ class Kernel(Protocol):
     def interpret(self, noise: Noise) -> Noise:
         """Turn the uniforms in `extra` into what `plan` reads, as `draw` does."""
 
-    def for_opening(self, noise: Noise, is_opening: Array) -> Noise: ...
+    def with_whole_metric(self, noise: Noise, condition: Array) -> Noise:
+        """Where the condition holds, take the metric unmixed with the identity."""
 
     def plan(
         self, noise: Noise, state: FlatState, tuning: Tuning, checks: Checks

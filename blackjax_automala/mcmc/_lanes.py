@@ -19,7 +19,7 @@ from . import _rows, _step, _trajectory, _transition
 from ._kernel import Kernel, Tuning
 from ._position import FlatModel, FlatState
 from ._rows import Rows
-from ._step import Phase, Record
+from ._step import Record, Rules
 from ._trajectory import Trajectory
 from ._transition import Progress
 
@@ -45,7 +45,7 @@ def advance(
     model: FlatModel,
     count: Array,
     states: FlatState,
-    controls: tuple[Tuning, Phase],
+    controls: tuple[Tuning, Rules],
     noise: Rows,
 ) -> tuple[FlatState, Record, Array]:
     """Also give the gradients of idle lanes, in the entry of the first chain."""
@@ -57,8 +57,8 @@ def advance(
 
     def park(state: FlatState, controls: tuple, row: Rows) -> _Machine:
         zero, yes = jnp.int32(0), jnp.array(True)
-        plan = _step.plan_step(
-            kernel, _rows.read(kernel, row), state, controls[0], controls[1], zero
+        plan = controls[1].plan(
+            kernel, _rows.read(kernel, row), state, controls[0], zero
         )
         progress = _transition.begin(plan)
         trial = _transition.begin_trial(plan, progress)
@@ -119,7 +119,7 @@ def _run_lanes(
     model: FlatModel,
     count: Array,
     lanes: _Machine,
-    controls: tuple[Tuning, Phase],
+    controls: tuple[Tuning, Rules],
     noise: Rows,
 ) -> tuple[_Machine, Record, Array]:
     """Tick until a lane has used up its noise or has finished its block."""
@@ -132,9 +132,9 @@ def _run_lanes(
     ) -> tuple[_Machine, Record, Array]:
         index = lane.step - first
         row = _rows.row(rows, index)
-        tuning, phase = controls
+        tuning, rules = controls
         lane, record, ticks = _tick(
-            kernel, model, row, tuning, phase, lane, first < count
+            kernel, model, row, tuning, rules, lane, first < count
         )
         return lane, _step.write_row(written, record, index), ticks
 
@@ -158,7 +158,7 @@ def _tick(
     model: FlatModel,
     row: Rows,
     tuning: Tuning,
-    phase: Phase,
+    rules: Rules,
     lane: _Machine,
     is_busy: Array,
 ) -> tuple[_Machine, Record, Array]:
@@ -167,8 +167,8 @@ def _tick(
     The record returned is final only if the transition ended.
     """
     noise, cap = _rows.read(kernel, row), kernel.max_doublings
-    plan = _step.plan_step(kernel, noise, lane.state, tuning, phase, lane.step)
-    amend = _step.opening_errors(plan, phase)
+    plan = rules.plan(kernel, noise, lane.state, tuning, lane.step)
+    amend = rules.amendment(plan)
     progress = select(lane.is_fresh, _transition.begin(plan), lane.progress)
     trial = _transition.begin_trial(plan, progress)
     extend = partial(_trajectory.leapfrog, model, plan.factor)

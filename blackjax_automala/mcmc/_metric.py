@@ -57,14 +57,6 @@ def low_rank(scale: Any, basis: Any, values: Any) -> Any:
     return LowRankInverseMassMatrix(scale, basis, values)
 
 
-def with_eigenpairs(factor: Factor, basis: Any, values: Any) -> Factor:
-    """Correlate a diagonal factor: densely if the basis is whole. Leading axes are kept."""
-    diagonal = values**0.5 - 1
-    if basis.shape[-1] == basis.shape[-2]:
-        return factor._replace(dense=matmul(basis * diagonal[..., None, :], basis.mT))
-    return factor._replace(basis=basis, sqrt_eigenvalue_minus_one=diagonal)
-
-
 def velocity(factor: Factor, momentum: Array) -> Array:
     return factor.scale * _correlate(factor, momentum, transpose=False)
 

@@ -1,18 +1,16 @@
 """The one driver of a transition, which kernels, warm-up and sampling all take."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .._arrays import LogDensityFn, select, standard_promotion
+from .._arrays import LogDensityFn, standard_promotion
 from ..transforms import _packing
 from ..transforms._sequence import with_branches
 from . import _transition
-from ._criteria import ASYMMETRIC, REFINEMENT_LIMITS, build_criterion
 from ._followers import follow
 from ._info import AutoMALAInfo, RejectionReason
 from ._kernel import Kernel, Noise, Tuning, fit_tuning
@@ -22,30 +20,36 @@ from ._position import (
     FlatState,
     flatten_model,
     flatten_state,
-    usable_gradient,
 )
 from ._reparameterized import reparameterize, to_chain
 from ._trajectory import Trajectory
 from ._transition import Checks, Plan, Progress
 
-# A model's own arithmetic can magnify float64's rounding by many orders.
-_LEAST_ROUNDING = 1e-10
+
+class Rules(Protocol):
+    """How a transition is planned and its trials are judged. Warm-up has its own."""
+
+    def plan(
+        self, kernel: Kernel, noise: Noise, state: FlatState, tuning: Tuning, index: Any
+    ) -> Plan:
+        """Plan the transition at `index` in its block."""
+
+    def amendment(self, plan: Plan) -> Callable[[Trajectory], Trajectory]:
+        """What is done to each trial before it is judged."""
 
 
-class Phase(NamedTuple):
-    """How a block departs from the exact kernel. The defaults are for sampling."""
+class PlainRules(NamedTuple):
+    """The kernel's own plan, and its trials as they are."""
 
-    opening_steps: Any = np.int32(0)  # leapfrog steps a trial; 0 after the opening
-    num_unadjusted: Any = np.int32(0)  # first transitions that skip both tests
-    full_reverse_search: Any = np.False_
-    max_num_steps: Any = np.int32(REFINEMENT_LIMITS[1])
+    checks: Checks = Checks()
 
-    @property
-    def may_open(self) -> bool:
-        """False if it is known, before any trace is run, that this is no opening."""
-        return not isinstance(self.opening_steps, np.integer) or bool(
-            self.opening_steps
-        )
+    def plan(
+        self, kernel: Kernel, noise: Noise, state: FlatState, tuning: Tuning, index: Any
+    ) -> Plan:
+        return kernel.plan(noise, state, tuning, self.checks)
+
+    def amendment(self, plan: Plan) -> Callable[[Trajectory], Trajectory]:
+        return lambda trial: trial
 
 
 class Statistics(NamedTuple):
@@ -82,7 +86,7 @@ def step(
     state: AutoMALAState,
     logdensity_fn: LogDensityFn,
     tuning: Tuning,
-    phase: Phase,
+    rules: Rules,
 ) -> tuple[AutoMALAState, AutoMALAInfo]:
     """One transition on a pytree. The state keeps its class, so HMC's serves too."""
     model, flat = flatten_model(logdensity_fn, state.position), flatten_state(state)
@@ -95,13 +99,15 @@ def step(
         noise,
         to_chain(change, flat),
         tuning,
-        phase,
+        rules,
         0,
     )
     return state._replace(**model.to_state(flat)._asdict()), info
 
 
-def unpack(model: FlatModel, tuning: Tuning, is_cached: bool = False) -> tuple[FlatModel, Tuning]:
+def unpack(
+    model: FlatModel, tuning: Tuning, is_cached: bool = False
+) -> tuple[FlatModel, Tuning]:
     """Apply the change of variables, which `tuning` holds as an array."""
     if tuning.reparameterization is None:
         return model, tuning
@@ -110,83 +116,18 @@ def unpack(model: FlatModel, tuning: Tuning, is_cached: bool = False) -> tuple[F
     return reparameterize(model, change), tuning._replace(reparameterization=None)
 
 
-def plan_step(
-    kernel: Kernel,
-    noise: Noise,
-    state: FlatState,
-    tuning: Tuning,
-    phase: Phase,
-    index: Array | int,
-) -> Plan:
-    """Plan the transition at `index` in its block.
-
-    Far from the typical set the reversibility check nearly always fails, so the opening
-    skips it. It uses the paper's one-sided rule, which accepts large gains in density.
-    """
-    is_opening, is_adjusted = phase.opening_steps > 0, index >= phase.num_unadjusted
-    checks = Checks(is_adjusted, is_adjusted & ~is_opening, phase.full_reverse_search)
-    if not phase.may_open:
-        return kernel.plan(noise, state, tuning, checks)
-    plan = kernel.plan(kernel.for_opening(noise, is_opening), state, tuning, checks)
-    criterion = plan.criterion
-    if not plan.is_single_step:
-        one_sided = build_criterion(ASYMMETRIC, noise.log_a, noise.log_b)
-        criterion = select(is_opening, one_sided, criterion)
-        num_steps = jnp.where(is_opening, phase.opening_steps, plan.num_steps)
-        plan = plan._replace(num_steps=num_steps)
-    return plan._replace(
-        criterion=criterion._replace(max_num_steps=phase.max_num_steps)
-    )
-
-
-def opening_errors(plan: Plan, phase: Phase) -> Callable[[Trajectory], Trajectory]:
-    """The opening discounts two kinds of energy error.
-
-    Far out, the rounding of the log density exceeds the thresholds, and so does the error
-    of any step that gains much. Held to them, the chain would crawl.
-    """
-    if not phase.may_open:
-        return lambda trial: trial
-    state = plan.start.state
-    work = jnp.abs(state.position * usable_gradient(state.gradient))
-    magnitude = jnp.abs(state.logdensity) + jnp.sum(work)
-    precision = max(4 * float(jnp.finfo(state.position.dtype).eps), _LEAST_ROUNDING)
-    rounding = jnp.where(jnp.isfinite(magnitude), precision * magnitude, 0)
-    ordinary_gain = 2 * state.position.size + 100
-
-    def amend(trial: Trajectory) -> Trajectory:
-        gain = trial.tip.state.logdensity - trial.first_logdensity
-        allowance = rounding + jnp.maximum(gain - ordinary_gain, 0)
-        error = trial.errors.last
-        error -= jnp.where(
-            (phase.opening_steps > 0) & jnp.isfinite(error), allowance, 0
-        )
-        # Cancellation can show a gain that the forces at both ends know nothing of.
-        moved = trial.tip.state.position - state.position
-        forces = jnp.abs(
-            usable_gradient(jnp.stack([state.gradient, trial.tip.state.gradient]))
-        )
-        explained = jnp.sum(forces * jnp.abs(moved)) + ordinary_gain + rounding
-        error = jnp.where(
-            (phase.opening_steps > 0) & (gain > explained), jnp.inf, error
-        )
-        return trial._replace(errors=trial.errors._replace(last=error))
-
-    return amend
-
-
 def take_step(
     kernel: Kernel,
     model: FlatModel,
     noise: Noise,
     state: FlatState,
     tuning: Tuning,
-    phase: Phase,
+    rules: Rules,
     index: Array | int,
 ) -> tuple[FlatState, AutoMALAInfo, Record]:
-    plan = plan_step(kernel, noise, state, tuning, phase, index)
+    plan = rules.plan(kernel, noise, state, tuning, index)
     progress = _transition.search(
-        model, plan, kernel.max_doublings, opening_errors(plan, phase)
+        model, plan, kernel.max_doublings, rules.amendment(plan)
     )
     return finish_step(kernel, model, noise, plan, progress, tuning)
 

@@ -12,6 +12,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._arrays import PyTree
 from ..adaptation._move import Move
 from ..tracing._computation import Density
+from ..tracing._outlining import call_outlined
+from ._compiling import default_device
 
 # Longer blocks spread the cost of a call, but warm-up's short ones clear all the rows too.
 _VALUES_PER_BLOCK = 2**16
@@ -49,6 +51,8 @@ def advance_chains(
         results = move.advance(model, data[1], count, *only_chain)
         return jax.tree.map(lambda leaf: leaf[None], results)
 
+    if mesh is None and default_device().platform == "cpu":
+        return call_outlined(run, data, count, states, controls, noise)
     if mesh is None:
         return run(data, count, states, controls, noise)
     whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)

@@ -1,9 +1,10 @@
 """Turn a function into a program that any thread may call, and reuse what is compiled."""
 
+import os
 import uuid
 from collections.abc import Callable, Hashable
 from dataclasses import fields, is_dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -12,12 +13,11 @@ import numpy as np
 from .._arrays import PyTree, standard_promotion
 from .._jax_private import can_merge_kernels
 from ..tracing._computation import Computation, Layout
-from ..tracing._outlining import call_outlined
 from . import _cache
 
 _MAX_PROGRAMS_IN_MEMORY = 48
 # The sampler's own kernels run as fast at this level, and compile in a fifth less time.
-_LIGHT_OPTIMISATION: dict[str, Any] = {"xla_backend_optimization_level": 1}
+_OPTIMISATION_FLAG, _LIGHT_LEVEL = "xla_backend_optimization_level", 1
 
 
 def compile_program(
@@ -111,10 +111,7 @@ def _compiled(
     has_model: bool,
 ) -> _Program:
     def flat(*leaves: Any) -> PyTree:
-        bound = partial(function, *static)
-        if device.platform == "cpu":
-            bound = partial(call_outlined, bound)
-        return bound(*jax.tree.unflatten(structure, leaves))
+        return function(*static, *jax.tree.unflatten(structure, leaves))
 
     flat.__name__ = function.__name__
     is_x64 = jax.config.read("jax_enable_x64")
@@ -128,8 +125,11 @@ def _compiled(
         # new name keeps it from being found there.
         flat.__name__ += f"_{uuid.uuid4().hex}"
 
-    is_plain = has_model or device.platform != "cpu" or not can_merge_kernels()
-    options = None if is_plain else _LIGHT_OPTIMISATION
+    is_light = not has_model and device.platform == "cpu" and can_merge_kernels()
+    is_users_choice = _OPTIMISATION_FLAG in os.environ.get("XLA_FLAGS", "")
+    options = (
+        {_OPTIMISATION_FLAG: _LIGHT_LEVEL} if is_light and not is_users_choice else None
+    )
 
     def compile_anew() -> Any:
         with jax.enable_x64(is_x64), jax.default_device(device), standard_promotion():

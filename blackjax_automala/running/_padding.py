@@ -6,7 +6,7 @@ They get no momentum and feel no force, and nothing outside the program sees the
 import jax
 import numpy as np
 
-from ..adaptation._metric import MAX_DENSE_SIZE
+from ..adaptation._geometry import MAX_DENSE_SIZE
 from ..mcmc import _parent_proposal
 from ..mcmc._kernel import Tuning
 from ..mcmc._position import FlatState

@@ -16,10 +16,10 @@ from .._finding import Finding, Kind
 from ..adaptation import _warmup
 from ..adaptation._improper import unbounded_coordinates
 from ..adaptation._move import Move, learned_map
+from ..adaptation._phase import Phase
 from ..adaptation._schedule import Clock, build_schedule, read_clock
-from ..adaptation._warmup import Warmup, for_chains
+from ..adaptation._warmup import Warmup
 from ..mcmc._position import FlatState
-from ..mcmc._step import Phase
 from ..results._checks import checked_coordinates
 from ..results._convergence import measure
 from ..results._names import describe
@@ -387,7 +387,7 @@ class Run:
         if self.snapshot.growth > 1:
             remark = f"thinning by {thinning} to pass the checks"
         phase = Phase(max_num_steps=np.int32(1)) if tuned.unbounded.size else Phase()
-        controls = tuned.tuning, for_chains(phase, self.request.num_chains)
+        controls = tuned.tuning, phase.for_chains(self.request.num_chains)
         switch = first_fused(self.request, self.target, self.snapshot) / thinning
         while (now := self.snapshot).num_draws < total:
             self._progress.update("sampling", now.num_draws, total, remark)

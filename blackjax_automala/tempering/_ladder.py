@@ -18,13 +18,14 @@ from jax import Array
 
 from .._arrays import PyTree
 from ..adaptation._move import Move
+from ..adaptation._phase import Phase
 from ..mcmc import _lanes, _rows, _step
 from ..mcmc._info import RejectionReason
 from ..mcmc._kernel import Tuning
 from ..mcmc._position import FlatModel, FlatState, usable_gradient
 from ..mcmc._reparameterized import reparameterize, to_chain
 from ..mcmc._rows import Rows
-from ..mcmc._step import Phase, Record, Statistics
+from ..mcmc._step import Record, Statistics
 from ..tracing._computation import Density
 from ..transforms import _packing, _sequence
 from . import _swaps

@@ -8,19 +8,19 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from ..adaptation import _metric
+from ..adaptation import _history, _opening
 from ..adaptation._estimators import bound_spectrum
-from ..adaptation._history import pulled
-from ..adaptation._metric import Geometry
+from ..adaptation._geometry import Geometry
+from ..adaptation._history import Draws, History, pulled
 from ..adaptation._move import learned_map
+from ..adaptation._phase import Phase
 from ..adaptation._probes import Probes
 from ..adaptation._schedule import Clock
-from ..adaptation._warmup import for_chains
 from ..adaptation.structure._search import improve
 from ..mcmc._autohmc import AutoHMCKernel
 from ..mcmc._metric import low_rank
 from ..mcmc._position import FlatState, usable_gradient
-from ..mcmc._step import Phase, Record
+from ..mcmc._step import Record
 from ..transforms import _packing, _sequence
 from . import _candidates, _evidence, _mixture, _modes, _moves, _swaps
 from ._ladder import (
@@ -34,14 +34,14 @@ from ._ladder import (
     first_replicas,
 )
 from ._legs import legs_of, respace
-from ._memory import NO_MEMORY, Memory, as_draws, remember
+from ._memory import NO_MEMORY, Memory, remember
 from ._mixture import Mixture
 from ._modes import Modes
 from ._moves import RungTuning
 
 _BLOCK_LENGTH = 16
-# The opening takes single leapfrog steps at first, and at most a quarter of warm-up.
-_SINGLE_STEPS_UNTIL, _OPENING_END, _OPENING_STEPS = 14, 62, 3
+_OPENING_END = 62  # or a quarter of a shorter warm-up
+_NUM_RUNS = 24  # of neighbouring draws, which are alike and so are held out together
 _MAX_NUM_STEPS = 128  # of a trajectory whose step the search has halved
 _FIRST_BETAS = np.append(0, np.geomspace(1e-4, 1, 7))
 # Windows grow by this factor. The last takes in a remainder below this share of the run.
@@ -60,6 +60,7 @@ _DRAWS_PER_REPEAT = 25
 class Learner(NamedTuple):
     tuning: Ladder
     moves: RungTuning  # for the rungs in use
+    history: History  # of the target's rung, in the model's coordinates
     memory: Memory
     modes: Modes  # in the coordinates of the map
     candidates: np.ndarray  # visited states from which to climb to modes
@@ -96,8 +97,7 @@ class LadderMove(LadderScan):
         """`states` are the chains' starts."""
         size, start = states.position.shape[1], states.position.mean(axis=0)
         betas = np.append(_FIRST_BETAS, [0.0] * self.fit_gaussian)
-        rank = _metric.rank_for(size)
-        geometry = Geometry(np.ones(size), np.eye(size, rank), np.ones(rank))
+        geometry = Geometry.diagonal(np.ones(size))
         moves = _stacked(
             [RungTuning(geometry, np.array(step_size), np.ones(()))] * len(betas)
         )
@@ -107,7 +107,7 @@ class LadderMove(LadderScan):
                 _mixture.widened(states.position, start), 1, start.dtype
             ),
             fitted=_padded_mixture(
-                _mixture.independent(start, np.ones(size), rank),
+                _mixture.independent(start, np.ones(size)),
                 _modes.capacity(size),
                 start.dtype,
             ),
@@ -118,7 +118,15 @@ class LadderMove(LadderScan):
         )
         zero = np.int32(0)
         return Learner(
-            ladder, moves, NO_MEMORY, Modes.none(size), candidates, start, zero, zero
+            ladder,
+            moves,
+            _history.empty(states),
+            NO_MEMORY,
+            Modes.none(size),
+            candidates,
+            start,
+            zero,
+            zero,
         )
 
     def spread(self, starts: FlatState) -> Rungs:
@@ -134,10 +142,8 @@ class LadderMove(LadderScan):
     def phase(self, learner: Learner, clock: Clock) -> Phase:
         now = clock.block_start
         is_opening = now < min(_OPENING_END, clock.num_steps // 4)
-        steps = is_opening * (1 if now < _SINGLE_STEPS_UNTIL else _OPENING_STEPS)
-        return for_chains(
-            Phase(np.int32(steps), max_num_steps=np.int32(_MAX_NUM_STEPS)), 1
-        )
+        steps = np.int32(is_opening * _opening.num_steps(now))
+        return Phase(steps, max_num_steps=np.int32(_MAX_NUM_STEPS)).for_chains(1)
 
     def learn(
         self, learner: Learner, rungs: Any, scan: Any, clock: Clock, probes: Probes
@@ -148,6 +154,7 @@ class LadderMove(LadderScan):
             return learner, rungs
         due = _GROWTH * last if _GROWTH * last * (1 + _LEAST_REMAINDER) < end else end
         keeps_moves = due - now < _MOVES_REMEMBERED
+        _history.add(learner.history, scan.target, int(clock.block_start), ())
         memory = remember(learner.memory, learner.tuning, scan, keeps_moves)
         learner = learner._replace(memory=memory)
         if last < _LAST_FIT * total:
@@ -186,7 +193,7 @@ class LadderMove(LadderScan):
 
     def _learn_references(self, learner: Learner, leg: Any, probes: Probes) -> Learner:
         ladder, dtype, change = learner.tuning, learner.start.dtype, _change(learner)
-        given = as_draws(learner.memory.target)
+        given = _latest_draws(learner)
         draws, size = pulled(change, given), len(learner.start)
 
         def evaluate(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -328,7 +335,7 @@ def _learn_map(learner: Learner, probes: Probes) -> Learner:
         return learner
     old, size = _change(learner), len(learner.start)
     probes.allow(_PROBES_PER_SEARCH)
-    draws = as_draws(learner.memory.target)
+    draws = _latest_draws(learner)
     change, _, fresh = improve(old, draws, probes, int(learner.num_searches))
     probes.allow(np.inf)
     learner = learner._replace(num_searches=learner.num_searches + 1)
@@ -341,6 +348,15 @@ def _learn_map(learner: Learner, probes: Probes) -> Learner:
     return learner._replace(
         tuning=ladder, modes=Modes.none(size), candidates=candidates
     )
+
+
+def _latest_draws(learner: Learner) -> Draws:
+    """Those since the ladder last changed. The chains swap modes, so they count as one."""
+    firsts = np.full(learner.history.positions.shape[1], learner.last_change)
+    draws = _history.since(learner.history, firsts, is_mapped=False)
+    draws = draws.where(np.argsort(draws.steps, kind="stable"))
+    rows = np.arange(len(draws.steps))
+    return draws._replace(chains=0 * rows, steps=rows * _NUM_RUNS // len(rows))
 
 
 def _change(learner: Learner) -> _sequence.Change:

@@ -1,17 +1,14 @@
-"""What a ladder's warm-up keeps of its latest scans."""
+"""What a ladder's warm-up keeps of the moves and the swaps of its latest scans."""
 
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ..adaptation._history import Draws
-from ..mcmc._position import usable_gradient
-from ..mcmc._step import Record
 from . import _moves
 from ._ladder import Ladder, Moves, Scan
 
-_MAX_RATIO_ROWS, _MAX_TARGET_VALUES = 1024, 2**20
+_MAX_RATIO_ROWS = 1024
 
 
 class Memory(NamedTuple):
@@ -19,10 +16,9 @@ class Memory(NamedTuple):
 
     moves: Moves
     log_ratios: np.ndarray
-    target: Record
 
 
-NO_MEMORY = Memory(Moves(*np.zeros((3, 0))), np.zeros(0), Record(*np.zeros((3, 0))))
+NO_MEMORY = Memory(Moves(*np.zeros((3, 0))), np.zeros(0))
 
 
 def remember(memory: Memory, ladder: Ladder, scan: Scan, keeps_moves: bool) -> Memory:
@@ -31,13 +27,9 @@ def remember(memory: Memory, ladder: Ladder, scan: Scan, keeps_moves: bool) -> M
     moves = Moves(*(rows[:, :length, :count] for rows in scan.moves))
     new = jax.tree.map(
         lambda rows: rows.swapaxes(0, 1).reshape(-1, *rows.shape[2:]),
-        Memory(moves, scan.trace.log_ratios, scan.target),
+        Memory(moves, scan.trace.log_ratios),
     )
-    limits = (
-        _moves.rows_needed(size),
-        _MAX_RATIO_ROWS,
-        max(64, _MAX_TARGET_VALUES // size),
-    )
+    limits = _moves.rows_needed(size), _MAX_RATIO_ROWS
     old = memory if len(memory.log_ratios) else jax.tree.map(lambda rows: rows[:0], new)
     return Memory(
         *(
@@ -47,12 +39,3 @@ def remember(memory: Memory, ladder: Ladder, scan: Scan, keeps_moves: bool) -> M
             for before, added, limit in zip(old, new, limits, strict=True)
         )
     )
-
-
-def as_draws(record: Record) -> Draws:
-    positions, gradients = (np.asarray(rows, np.float64) for rows in record[:2])
-    rows = np.arange(len(positions))
-    # Long runs of rows are held out together, since neighbours are alike.
-    steps = rows * 24 // len(rows)
-    logdensities = record.statistics.logdensity
-    return Draws(positions, usable_gradient(gradients), logdensities, 0 * rows, steps)

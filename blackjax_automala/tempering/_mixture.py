@@ -4,6 +4,7 @@ import numpy as np
 
 from ..adaptation import _metric
 from ..adaptation._estimators import eigh, or_previous
+from ..adaptation._geometry import MAX_DENSE_SIZE, Geometry
 from ..adaptation._history import Draws
 from ..transforms._mixture import Mixture
 
@@ -11,8 +12,8 @@ from ..transforms._mixture import Mixture
 _WIDENING, _LEAST_WIDTH = 3.0, 10.0
 
 
-def independent(mean: np.ndarray, scale: np.ndarray, rank: int) -> Mixture:
-    return Mixture.single(mean, scale, np.eye(len(mean), rank), np.ones(rank))
+def independent(mean: np.ndarray, scale: np.ndarray) -> Mixture:
+    return Mixture.single(mean, *Geometry.diagonal(scale))
 
 
 def widened(positions: np.ndarray, start: np.ndarray) -> Mixture:
@@ -20,7 +21,8 @@ def widened(positions: np.ndarray, start: np.ndarray) -> Mixture:
     low, high = np.quantile(positions, [0.02, 0.98], axis=0)
     mean = (low + high) / 2
     scale = np.hypot(_WIDENING * (high - low) / 4, mean - start)
-    return independent(mean, np.maximum(scale, _LEAST_WIDTH), 1)
+    scale = np.maximum(scale, _LEAST_WIDTH)
+    return Mixture.single(mean, scale, np.eye(len(mean), 1), np.ones(1))
 
 
 def fit_normal(draws: Draws) -> Mixture:
@@ -45,8 +47,8 @@ def fit_normal(draws: Draws) -> Mixture:
 def _candidates(draws: Draws) -> list[Mixture]:
     x, size = draws.positions, draws.positions.shape[1]
     mean, scale = x.mean(axis=0), or_previous(x.std(axis=0), np.ones(size))
-    found = [independent(mean, scale, _metric.rank_for(size))]
-    if _metric.rank_for(size) == size:
+    found = [independent(mean, scale)]
+    if size <= MAX_DENSE_SIZE:
         z = (x - mean) / scale
         values, basis = eigh(z.T @ z / len(z))
         for shrinkage in (1e-9, 0.01, 0.1, 0.5):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from ..adaptation._metric import rank_for
+from ..adaptation._geometry import rank_for
 from ._mixture import Mixture, independent
 
 # Maps rows of positions to their log densities and gradients.
@@ -35,7 +35,7 @@ class Modes(NamedTuple):
 
     @classmethod
     def none(cls, size: int) -> "Modes":
-        law = independent(np.zeros(size), np.ones(size), rank_for(size))
+        law = independent(np.zeros(size), np.ones(size))
         return cls(Mixture.join(law).where(np.arange(0)), np.zeros(0))
 
     def explains(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -242,7 +242,7 @@ def _curvature(
         return None
     scale = diagonal**-0.5
     if rank < size:
-        return independent(x, scale, rank)
+        return independent(x, scale)
     precision = changes / (np.diag(signs) * steps)[:, None] * scale * scale[:, None]
     values, basis = np.linalg.eigh((precision + precision.T) / 2)
     return (

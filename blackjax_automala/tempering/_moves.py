@@ -8,13 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..adaptation import _length, _metric
+from ..adaptation import _length, _metric, _opening
+from ..adaptation._geometry import Geometry
 from ..adaptation._history import Draws
-from ..adaptation._metric import Geometry
 from ..adaptation._step_size import step_size_error
-from ..adaptation._warmup import informs_step_size
 from ..mcmc._kernel import Tuning
-from ..mcmc._metric import Factor, with_eigenpairs
 from ..mcmc._step import Record
 from ._ladder import Moves
 
@@ -43,8 +41,8 @@ def retune(
     record, step_size = Record(*rows), float(move.step_size)
     if is_hmc and not is_opening:
         step_size *= np.exp(step_size_error(record, step_size))
-    elif (is_found := informs_step_size(record, is_opening)).any():
-        step_size = np.exp(np.log(record.statistics.step_size[is_found]).mean())
+    elif np.isfinite(selected := _opening.selected_step_size(record, is_opening)):
+        step_size = float(selected)
 
     x, g = (np.asarray(values, np.float64) for values in rows[:2])
     has_moved = x.any(axis=1) & np.isfinite(x + g).all(axis=1)
@@ -59,18 +57,18 @@ def retune(
         # Where the density is flat, as in a uniform prior, no gradient bounds the scale.
         reach = 4 * np.maximum(np.abs(x).mean(axis=0), positions.std(axis=0))
         scale = np.where(reach > 0, np.minimum(geometry.scale, reach), geometry.scale)
-        geometry = _metric.cast(geometry._replace(scale=scale), previous, dtype)
-        # The step was set by the coordinate whose scale was most too large.
-        carried = step_size * np.max(previous.scale / geometry.scale)
-        step_size = min(carried, max(step_size, 1))
+        geometry = geometry._replace(scale=scale).cast(previous, dtype)
+        step_size = float(
+            _opening.carried_step_size(step_size, previous.scale, geometry.scale)
+        )
     step_size = np.clip(step_size, np.finfo(dtype).tiny ** 0.5, _length.NORMAL_DURATION)
     return RungTuning(geometry, np.array(step_size), np.array(misfit))
 
 
 def to_tuning(moves: RungTuning, dtype: np.dtype) -> Tuning:
-    scale, basis, values = (field.astype(dtype) for field in moves.geometry)
-    zeros = np.zeros(len(scale), dtype)
-    factor = with_eigenpairs(Factor(scale, zeros == 0, zeros + 1), basis, values)
+    geometry = Geometry(*(field.astype(dtype) for field in moves.geometry))
+    zeros = np.zeros(len(geometry.scale), dtype)
+    factor = geometry.to_factor(zeros + 1)
     num_steps = np.clip(
         _length.NORMAL_DURATION / moves.step_size, 1, _MAX_STEPS
     ).astype(dtype)

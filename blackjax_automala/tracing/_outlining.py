@@ -35,7 +35,6 @@ _RUNTIME_PRIMITIVES = {
     "pure_callback",
     "qr",
     "shard_map",
-    "sharding_constraint",
     "sort",
     "svd",
     "triangular_solve",
@@ -68,14 +67,16 @@ def _evaluate(closed: Any, arguments: list) -> list:
     last_read = {v: index for index, variables in enumerate(reads) for v in variables}
     for index, run in enumerate(runs):
         stays_apart, name = _stays_apart(run[0]), run[0].primitive.name
-        if stays_apart and name in CONTROL_FLOW:
+        # A rebuilt choice between platforms would be lowered for all of them.
+        is_for_platforms = run[0].params.get("branches_platforms") is not None
+        if stays_apart and name in ("cond", "while") and not is_for_platforms:
             results = CONTROL_FLOW[name](run[0], read(values, run[0].invars), _evaluate)
             values |= zip(run[0].outvars, results, strict=True)
             continue
         inputs = [variable for variable in reads[index] if variable in values]
         made = [variable for equation in run for variable in equation.outvars]
         outputs = [variable for variable in made if last_read.get(variable, 0) > index]
-        evaluate = partial(run_part, jaxpr, run, inputs, outputs)
+        evaluate: Callable = partial(run_part, jaxpr, run, inputs, outputs)
         has_loop = any(equation.primitive.name in CONTROL_FLOW for equation in run)
         if not stays_apart and (has_loop or len(run) >= _LEAST_RUN_LENGTH):
             evaluate = _jax_private.as_one_kernel(evaluate)
@@ -114,5 +115,9 @@ def _stays_apart(equation: Any) -> bool:
     if name.startswith("reduce_") and inputs[0].size >= _LEAST_LIBRARY_REDUCTION:
         return True
     # An update in place writes only its own values, whatever the size of its result.
-    written = inputs[1:2] if name == "dynamic_update_slice" else [v.aval for v in equation.outvars]
+    written = (
+        inputs[1:2]
+        if name == "dynamic_update_slice"
+        else [v.aval for v in equation.outvars]
+    )
     return any(array.size > _LARGEST_SMALL_ARRAY for array in written)

@@ -71,7 +71,7 @@ def test_the_lightest_modes_give_way_when_room_runs_out(monkeypatch):
 
 def test_weights_follow_the_draws_but_keep_a_mode_that_they_have_not_reached():
     modes, rng = climb(TWO, [[-10, 0], [10, 5]]), np.random.default_rng(0)
-    overall = independent(np.zeros(2), np.full(2, 30.0), 2)
+    overall = independent(np.zeros(2), np.full(2, 30.0))
     narrow, wide = rng.normal([-10, 0], 0.1, (600, 2)), rng.normal([10, 5], 2, (400, 2))
 
     def weights(draws):

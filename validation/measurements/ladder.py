@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from blackjax_automala.adaptation._metric import Geometry
+from blackjax_automala.adaptation._geometry import Geometry
+from blackjax_automala.adaptation._phase import Phase
 from blackjax_automala.mcmc import _rows
 from blackjax_automala.mcmc._autohmc import AutoHMCKernel
-from blackjax_automala.mcmc._step import Phase
 from blackjax_automala.tempering import _ladder, _learning
 from blackjax_automala.tempering._moves import RungTuning
 from blackjax_automala.tracing._computation import trace_density
@@ -41,7 +41,7 @@ def ladder_invariance(seed: int, kernel: str, chains: int) -> dict[str, Any]:
         Mixture.join(_normal(-0.5, 0.8), _normal(0.7, 1.2)),
     )
     fitted = fitted._replace(log_weights=np.log([0.4, 0.6]))
-    identity = Geometry(np.ones(DIMENSION), np.eye(DIMENSION), np.ones(DIMENSION))
+    identity = Geometry.diagonal(np.ones(DIMENSION))
     moves = [RungTuning(identity, np.array(0.5), np.ones(()))] * len(_BETAS)
     ladder = _ladder.Ladder(
         **_learning._rungs(_BETAS, _TOP, _learning._stacked(moves), dtype),
