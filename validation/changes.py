@@ -7,7 +7,7 @@ import numpy as np
 
 from blackjax_automala.transforms._conditional import Conditional
 from blackjax_automala.transforms._covariance import Form, Link
-from blackjax_automala.transforms._effects import Effects
+from blackjax_automala.transforms._effects import Effects, Role
 from blackjax_automala.transforms._linear import Linear
 from blackjax_automala.transforms._packing import pack
 from blackjax_automala.transforms._shrinkage import Shrinkage
@@ -57,13 +57,15 @@ def _shrinkage(noise: Noise, size: int) -> Shrinkage:
     return part
 
 
-def _effects(noise: Noise, size: int, is_dense: bool = False) -> Effects:
+def _effects(
+    noise: Noise, size: int, is_dense: bool = False, role: Role = Role.FOLLOWS
+) -> Effects:
     """The first coordinate is every parent. The next two are a group, if there are two.
 
     The last is a fixed effect, if it is free, and any others are a second block.
     """
     free = np.arange(1, size)
-    fixed, free = (free[-1:], free[:-1]) if size > 3 else (free[:0], free)
+    fixed, free = (free[-1:], free[:-1]) if size > 3 or role == Role.LEADS else (free[:0], free)
     shape = (24, 1) if is_dense else (4, 2)
     part = Effects.blank(size, shape, 16)
     is_centred = noise() > 0
@@ -91,7 +93,7 @@ def _effects(noise: Noise, size: int, is_dense: bool = False) -> Effects:
     part.scales.coefficients[0] += is_scaled / 3
     part.scales.levels[:] = noise(len(is_scaled)) * is_scaled
     for member in fixed:
-        part.fixed.members[0], part.fixed.is_member[0] = member, 1
+        part.fixed.members[0], part.fixed.role[0] = member, role
         part.is_mapped[member], part.fixed.mean[0] = 1, noise()
         part.fixed.slopes[0] = noise(part.members.size) * part.is_member.ravel()
         part.fixed.root[0, 0] = np.exp(noise())
@@ -107,6 +109,7 @@ KINDS: dict[str, Callable] = {
     "shrinkage": _shrinkage,
     "effects": _effects,
     "dense_effects": partial(_effects, is_dense=True),
+    "leading_effects": partial(_effects, role=Role.LEADS),
 }
 
 

@@ -53,6 +53,7 @@ def learn(
     if learner.shared.is_settled:
         learner = learner.sharing(is_finished=True)
     elif not is_last and now >= learner.shared.next_fit and learner.has_draws(clock):
+        learner = _forget_climb(learner, clock)
         fit = _metric.fit(learner.draws(clock), learner.shared.geometry.scale)
         if options.reparameterize:
             learner, fit, starts = learn_change(learner, fit, clock, probes, options)
@@ -126,6 +127,24 @@ def _check_warm_start(
         arrivals=np.full_like(learner.arrivals, NEVER),
         shared=Shared.start(geometry, shared.step_size),
     )
+
+
+def _forget_climb(learner: Learner, clock: Clock) -> Learner:
+    """Chains that only crept uphill can pass for having arrived, until a map frees them.
+
+    Then the earlier draws are not from the posterior, and the map must be fitted again.
+    """
+    if not learner.change:
+        return learner  # in a funnel, the log density varies much more than is typical
+    draws, now = learner.draws(clock), int(clock.block_end)
+    rises = [
+        heights[-_RECENT:].mean() - heights[:_RECENT].mean()
+        for heights in _history.by_chain(draws.logdensities, draws.chains)
+    ]
+    if not np.median(rises) > _opening.typical_change(draws.positions.shape[1]):
+        return learner
+    learner = learner._replace(arrivals=np.maximum(learner.arrivals, clock.block_start))
+    return learner.changed_at(now).sharing(num_searches=0, next_search=now)
 
 
 def _restart_strays(

@@ -33,6 +33,11 @@ def num_steps(now: Any) -> Any:
     return namespace(now).where(now < _SINGLE_STEPS_UNTIL, 1, _NUM_STEPS)
 
 
+def typical_change(size: int) -> float:
+    """The most by which the log density changes within the typical set."""
+    return float(np.polyval(_TYPICAL_CHANGE, size**0.5))
+
+
 def selected_step_size(
     record: Record, is_opening: bool, is_counted: Any = True
 ) -> np.ndarray:
@@ -77,7 +82,7 @@ def assess(record: Record, scale: np.ndarray, step_size: np.ndarray) -> Assessme
     is_pulled = ~(
         np.sum((fitted * slope) ** 2, axis=1) <= np.polyval(_TYPICAL_FORCE, size)
     )
-    is_level = np.abs(climb) <= np.polyval(_TYPICAL_CHANGE, size**0.5)
+    is_level = np.abs(climb) <= typical_change(size)
     return Assessment(
         scale=fitted,
         step_size=np.where(is_usable, carried, step_size),

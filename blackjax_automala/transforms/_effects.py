@@ -7,10 +7,13 @@ The map leaves those *parents* as they are, and takes three steps.
 3. A fixed affine map rotates across groups, and adds the prior mean of centred effects.
 
 The rotation leaves the prior as it is. It gathers what the fixed effects explain, such as
-the mean over groups, in a few blocks, so that the blocks are nearly independent.
+the mean over groups, in a few blocks, so that the blocks are nearly independent. That
+fails if the groups' likelihoods are sharp and unlike. Then the fixed effects lead instead:
+they come first, each block is whitened given them too, and nothing is rotated.
 """
 
 from collections.abc import Iterator
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -40,11 +43,21 @@ _LARGEST_SHARED_MATRIX = 256
 _COST_PER_CUBE, _COST_PER_DENSE_CUBE, _COST_PER_ENTRY = 0.3, 0.012, 0.04
 
 
+class Role(IntEnum):
+    LEADS = -1
+    NONE = 0
+    FOLLOWS = 1
+
+
 class FixedEffects(NamedTuple):
-    """Their values are `mean + r @ slopes + root @ u / sqrt(w)`."""
+    """They follow the effects `r`, or lead them. Let `s = root @ u / sqrt(w)`.
+
+    Those that follow are `mean + s + slopes @ r`. Those that lead are `mean + s`, and add
+    `s @ slopes` to the pull of the likelihood's term.
+    """
 
     members: Indices
-    is_member: Values
+    role: Values  # a `Role`
     mean: Values
     slopes: Values  # axes (fixed effect, slot)
     root: Values  # lower triangular
@@ -54,15 +67,25 @@ class FixedEffects(NamedTuple):
     def identity(cls, count: int, num_slots: int) -> "FixedEffects":
         return cls(
             members=np.zeros(count, np.int32),
-            is_member=np.zeros(count),
+            role=np.zeros(count),
             mean=np.zeros(count),
             slopes=np.zeros((count, num_slots)),
             root=np.eye(count),
             inverse_root=np.eye(count),
         )
 
-    def centre(self, effects: Values) -> Values:
-        return self.mean + matmul(self.slopes, _flat(effects).T).T
+    @property
+    def is_member(self) -> Values:
+        return abs(self.role)
+
+    def from_slots(self, values: Values, role: Role) -> Values:
+        """Multiply by the slopes of those that have this role."""
+        return matmul(self.slopes, _flat(values).T).T * (self.role == role.value)
+
+    def to_slots(self, values: Values, role: Role, shape: tuple[int, ...]) -> Values:
+        """The transpose of `from_slots`, into slots of this shape."""
+        flat = matmul(values * (self.role == role.value), self.slopes)
+        return flat.reshape(*flat.shape[:-1], *shape)
 
 
 class Effects(NamedTuple):
@@ -269,13 +292,15 @@ class Effects(NamedTuple):
         xp, fixed = namespace(self, u), self.fixed
         given_parents, logs, parents_saved = self._given_parents(u)
         in_slots, in_fixed = self._gather(u)
-        whitened = given_parents.forward(in_slots)
         log_scales, log_noise = self._split(logs)
         spread = matmul(fixed.root, in_fixed.T).T * xp.exp(-log_noise / 2)[..., None]
+        whitened = given_parents._replace(term=self._term_given(spread)).forward(
+            in_slots
+        )
         v = self._scatter(
             u,
             xp.where(self.is_centred > 0, whitened.effects, whitened.y),
-            fixed.centre(whitened.effects) + spread,
+            fixed.mean + spread + fixed.from_slots(whitened.effects, Role.FOLLOWS),
         )
         if isinstance(given_parents, Blocks):
             log_scales = log_scales + xp.log(given_parents.correlation_diagonal)
@@ -297,12 +322,13 @@ class Effects(NamedTuple):
         )
         gradient = self.linear.pullback(gradient)
         by_slots, by_fixed = self._gather(gradient)
-        by_effects = matmul(by_fixed, fixed.slopes).reshape(by_slots.shape)
-        by = given_parents._replace(term=self.term).pullback(
+        by_effects = fixed.to_slots(by_fixed, Role.FOLLOWS, self.members.shape)
+        by = given_parents._replace(term=self._term_given(spread)).pullback(
             whitened_saved,
             by_slots * (1 - self.is_centred),
             computed_once(by_effects + by_slots * self.is_centred),
         )
+        by_fixed = by_fixed + fixed.from_slots(computed_once(by.pull), Role.LEADS)
         by_in_fixed = (
             matmul(by_fixed, fixed.root) / xp.sqrt(given_parents.noise)[..., None]
         )
@@ -324,10 +350,16 @@ class Effects(NamedTuple):
     def inverse(self, x: Values) -> Values:
         v = self.linear.inverse(x)
         given_parents, (in_slots, in_fixed) = self._given_parents(v)[0], self._gather(v)
+        spread = self.fixed.is_member * (in_fixed - self.fixed.mean)
+        given_parents = given_parents._replace(term=self._term_given(spread))
         u, effects = given_parents.inverse(in_slots, self.is_centred > 0)
-        spread = self.fixed.is_member * (in_fixed - self.fixed.centre(effects))
+        spread -= self.fixed.from_slots(effects, Role.FOLLOWS)
         spread *= namespace(v).sqrt(given_parents.noise)[..., None]
         return self._scatter(v, u, matmul(self.fixed.inverse_root, spread.T).T)
+
+    def _term_given(self, spread: Values) -> Term:
+        shift = self.fixed.to_slots(spread, Role.LEADS, self.members.shape)
+        return self.term._replace(pull=self.term.pull + shift)
 
     def _given_parents(self, position: Values) -> tuple[Blocks | Dense, Values, tuple]:
         logs, scales_saved = self.scales.evaluate(position)

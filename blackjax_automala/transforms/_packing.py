@@ -34,7 +34,8 @@ KINDS: dict[int, Any] = {
     4: Effects,
 }
 _USUAL_TAGS, _CONDITIONAL_TAG, _EFFECTS_TAG = (1, 2, 3), 2, 4
-_FORMAT = 3
+# Format 3 has the same layout, but no fixed effects that lead.
+_FORMAT, _SAME_LAYOUT = 4, 3
 _NUM_ROOMS, _NUM_TAGS = 256, 16
 _MODULUS = 2 * _NUM_TAGS * _NUM_ROOMS
 _HEADER, _BIJECTOR_HEADER = 2, 3
@@ -142,7 +143,7 @@ def _read(array: Values, size: int) -> Iterator[Bijector]:
     header = _BIJECTOR_HEADER
     if array.ndim == 1 and 0 < size < array.size:
         stated = tuple(np.asarray(array[:_HEADER])) if is_concrete(array) else None
-        if stated == (_FORMAT, size):
+        if stated in ((_FORMAT, size), (_SAME_LAYOUT, size)):
             layout = _layout_from_tags(np.asarray(array), size)
         elif stated in (None, (2, size)):
             layout, header = _layout_of_format_2(size, array.size), 1

@@ -38,6 +38,7 @@ class Cotangents(NamedTuple):
     log_scales: Values
     correlation: Values
     log_noise: Values
+    pull: Values
 
 
 class Blocks(NamedTuple):
@@ -76,6 +77,7 @@ class Blocks(NamedTuple):
             _sum_over(by_factor * factor, -2),
             by_factor * self.scales[..., None, :],
             by_log_noise.sum(axis=(-2, -1)),
+            self.noise[..., None, None] * _times(factor, by_pull),
         )
 
     def inverse(self, values: Values, is_centred: Values) -> tuple[Values, Values]:
@@ -92,7 +94,7 @@ class Blocks(NamedTuple):
     def _factorise(self) -> tuple[Values, ...]:
         """Give `F`, `w H F`, `L'`, `M` and `c`. Elimination turns `[P I]` into `[L' M]`."""
         xp, (hessian, pull) = namespace(self), self.term
-        width, noise = len(pull), self.noise[..., None, None]
+        width, noise = len(hessian), self.noise[..., None, None]
         eye = np.eye(width, dtype=pull.dtype)[..., None]
         factor = computed_once(self.scales[..., None, :] * self.correlation)
         weighted = _product(noise[..., None] * hessian, factor)
@@ -142,7 +144,8 @@ class Dense(NamedTuple):
         by_data = ((lower.mT - inverse) * right).sum(axis=-2)[..., None]
         by_log_scales = by_data + by_pull * pull + by_effects * self.scales * y
         by_log_noise = (by_data / 2 + by_pull * pull).sum(axis=(-2, -1))
-        return Cotangents(by_u, by_log_scales, None, by_log_noise)
+        by_term = self.noise[..., None, None] * self.scales * by_pull
+        return Cotangents(by_u, by_log_scales, None, by_log_noise, by_term)
 
     def inverse(self, values: Values, is_centred: Values) -> tuple[Values, Values]:
         lower, inverse, pull = self._factorise()
@@ -151,7 +154,7 @@ class Dense(NamedTuple):
 
     def _factorise(self) -> tuple[Values, Values, Values]:
         (hessian, pull), noise = self.term, self.noise[..., None, None]
-        eye = np.eye(len(pull), dtype=pull.dtype)
+        eye = np.eye(len(hessian), dtype=pull.dtype)
         precision = noise * self.scales * hessian[..., 0] * self.scales.mT + eye
         lower: Values
         inverse: Values

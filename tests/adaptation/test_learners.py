@@ -9,8 +9,22 @@ import pytest
 from scipy.signal import lfilter
 
 from blackjax_automala import sample
-from blackjax_automala.adaptation import _length, _metric, _restarts, _step_size
+from blackjax_automala.adaptation import (
+    _history,
+    _learning,
+    _length,
+    _metric,
+    _restarts,
+    _step_size,
+)
+from blackjax_automala.adaptation._autohmc import AutoHMCMove
 from blackjax_automala.adaptation._log_cost import log_steps
+from blackjax_automala.adaptation._schedule import build_schedule, read_clock
+from blackjax_automala.mcmc._autohmc import AutoHMCKernel
+from blackjax_automala.mcmc._position import FlatState
+from blackjax_automala.mcmc._step import Record
+from blackjax_automala.transforms._packing import pack
+from blackjax_automala.transforms._tails import Tails
 
 from ..helpers import KEY, standard_normal
 from .known import draws_of, probes_of
@@ -106,6 +120,25 @@ def test_only_a_chain_in_a_light_mode_gets_a_donor(log_weight, donors):
     draws = draws_of(logdensity, x)
     assert _restarts.are_apart(draws)
     assert _restarts.find_donors(draws, np.ones(4), [0]) == donors
+
+
+@pytest.mark.parametrize(("rise", "first_step"), [(0, 47), (100, 78)])
+def test_draws_from_a_climb_under_a_map_are_forgotten(rise, first_step):
+    x, tails = normals(4, 94, 3), Tails(*np.outer([0.0, 1, 1, 0], np.ones(3)))
+    table = np.zeros((4, 94, 9))
+    table[..., 0] = -np.sum(x**2, axis=2) / 2 + np.linspace(0, rise, 94)
+    learner = AutoHMCMove(AutoHMCKernel()).start(
+        FlatState(x[:, 0], table[:, 0, 0], -x[:, 0]), 1.0, None
+    )
+    learner = learner._replace(arrivals=np.zeros(4, int)).with_map(
+        pack((tails,), 3)[None]
+    )
+    learner = learner.sharing(next_search=200, num_searches=4)
+    _history.add(learner.history, Record(x, -x, table), 0, learner.change)
+    clock = read_clock(build_schedule(1000, 0), 78, 16)
+    learner = _learning._forget_climb(learner, clock)
+    assert learner.draws(clock).steps.min() == first_step
+    assert learner.shared.next_search == (94 if rise else 200)
 
 
 def test_region_whose_density_is_rounding_is_not_confirmed():

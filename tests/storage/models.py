@@ -69,3 +69,16 @@ def run_tempered_funnel(num_samples, checkpoint=None):
 def run_tempered(num_samples, checkpoint=None):
     options = {"reference": WIDE, "checkpoint": checkpoint}
     return sample_tempered(KEY, two_modes, np.full(2, -8.0), num_samples, 2, **options)
+
+
+def unlike_groups(x):
+    """Twelve groups, each of which pins another mix of its two effects closely.
+
+    Two fixed effects and two log scales come first. The effects are non-centred.
+    """
+    angles = np.linspace(0.1, 3, 12)
+    effects = x[:2, None] + jnp.exp(x[2:4, None]) * x[4:].reshape(2, 12)
+    errors = (
+        np.cos(angles) * effects[0] + np.sin(angles) * effects[1] - np.cos(9 * angles)
+    )
+    return -(jnp.sum(x**2) + jnp.sum((errors / 0.05) ** 2)) / 2

@@ -5,13 +5,14 @@ import shutil
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import ndtr
 
 from blackjax_automala import autohmc
 from blackjax_automala.transforms._packing import unpack
-from blackjax_automala.transforms._sequence import inverse
+from blackjax_automala.transforms._sequence import forward, inverse
 
 from ..helpers import (
     Z_LIMIT,
@@ -134,6 +135,19 @@ def test_saved_maps_are_read_by_their_tags_and_by_their_length(version, is_trace
 
     u = (jax.jit(whitened) if is_traced else whitened)(array)
     np.testing.assert_allclose(np.linalg.norm(u[1:]), 3**0.5, rtol=0.01)
+
+
+@pytest.mark.parametrize("is_traced", [False, True])
+def test_saved_map_with_leading_fixed_effects_still_whitens(is_traced):
+    array = np.load(FORMATS / "parameters-4/parameters.npz")["reparameterization"]
+    u = np.random.default_rng(0).normal(size=28)
+
+    def gradient(array):
+        x, _, pullback = forward(unpack(array, 28), jnp.asarray(u))
+        return pullback(jax.grad(models.unlike_groups)(x))
+
+    found = (jax.jit(gradient) if is_traced else gradient)(array)
+    np.testing.assert_allclose(found[4:], -u[4:], atol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from blackjax_automala import RejectionReason, autohmc
-from blackjax_automala.transforms._packing import pack, unpack
-from blackjax_automala.transforms._sequence import forward, pull
+from blackjax_automala.transforms._packing import pack, pack_for_shared_program, unpack
+from blackjax_automala.transforms._sequence import forward, pull, with_branches
 from validation.changes import random_change
 
 from ..helpers import KEY, standard_normal
@@ -59,13 +59,52 @@ def test_inverse_jacobian_and_gradient(seed, strength, kinds):
     assert_is_bijection(array, rng.normal(size=SIZE))
 
 
-@pytest.mark.parametrize("kind", ["effects", "dense_effects"])
+@pytest.mark.parametrize("kind", ["effects", "dense_effects", "leading_effects"])
 def test_effects_are_a_bijection_in_every_form(kind):
     for seed in range(12):
         rng = np.random.default_rng(seed)
         assert_is_bijection(
             random_change(rng, SIZE, 0.3, [kind]), rng.normal(size=SIZE)
         )
+
+
+def without_couplings(effects):
+    hessian = effects.term.hessian * np.eye(len(effects.members))[..., None]
+    owners = 0 * effects.correlations.owners
+    return effects._replace(
+        term=effects.term._replace(hessian=hessian),
+        correlations=effects.correlations._replace(owners=owners),
+    )
+
+
+@jax.jit
+def through_branches(array, u, gradient):
+    change = with_branches(unpack(array, len(u)))
+    x, log_jacobian, pullback = forward(change, u)
+    return x, log_jacobian, pullback(gradient), jnp.array([b.is_used for b in change])
+
+
+@pytest.mark.parametrize(
+    ("kind", "size", "edit", "branch"),
+    [
+        ("conditional", 6, lambda same: same, 1),
+        ("conditional", 24, lambda same: same, 2),
+        ("effects", 7, without_couplings, 4),
+        ("leading_effects", 7, without_couplings, 4),
+        ("leading_effects", 7, lambda same: same, 5),
+    ],
+)
+def test_the_one_branch_in_use_gives_the_same_map(kind, size, edit, branch):
+    rng = np.random.default_rng(0)
+    (bijector,) = unpack(random_change(rng, size, 0.05, [kind]), size)
+    array = pack_for_shared_program((edit(bijector),), 32)
+    u, gradient = rng.normal(size=(2, 32))
+    x, log_jacobian, pullback = forward(unpack(array, 32), u[None])
+    *found, is_used = through_branches(array, u, gradient)
+    assert np.flatnonzero(is_used).tolist() == [branch]
+    expected = x, log_jacobian, pullback(gradient[None])
+    for value, rows in zip(found, expected, strict=True):
+        np.testing.assert_allclose(value, rows[0], atol=1e-10)
 
 
 def test_table_of_release_0_2_is_a_bijection():

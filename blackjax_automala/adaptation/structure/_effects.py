@@ -10,7 +10,7 @@ from .._probes import Probes
 from ._assembly import DoesNotFit
 from ._families import find_correlations, join
 from ._likelihood import Likelihood
-from ._normal_term import fit_blocks, fit_dense
+from ._normal_term import fit_blocks, fit_dense, fit_with_leading
 from ._prior import Mean, Vector, find_vectors
 from ._scale_laws import ScaleLaw
 
@@ -23,7 +23,7 @@ _VAGUE = 3.0  # a made-up prior's scale, over the deviation of the draws
 def find_effects(
     probes: Probes, draws: Draws, suspects: np.ndarray, rng: np.random.Generator
 ) -> Iterator[Effects]:
-    """Give the map in small blocks, and then the slower one in one block, if they exist.
+    """Give each map that exists: in small blocks, with leading fixed effects, in one block.
 
     `suspects` may be scales or correlations, though the model does not declare them so.
     """
@@ -60,6 +60,8 @@ def find_effects(
             <= Effects.identity(size, blocks.room(size)).members.shape[1]
         ):
             yield blocks.compacted()
+            if len(families) == 1 and not meeting and likelihood.fixed.size:
+                yield fit_with_leading(likelihood, families[0], draws).compacted()
         is_small = sum(family.members.size for family in families) <= WIDTHS[-1]
         if is_small and not entries and (len(families) > 1 or meeting):
             yield fit_dense(likelihood, families, probes.precision).compacted()

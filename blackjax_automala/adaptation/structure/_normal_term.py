@@ -1,14 +1,17 @@
 """Fit the fixed normal term that stands in for the likelihood of the effects.
 
 The fixed effects are integrated out, which takes a matrix of low rank from the effects'
-Hessian. A rotation across groups then makes what is left nearly block diagonal.
+Hessian. A rotation across groups then makes what is left nearly block diagonal. Or they
+lead, and the Hessian is that of the effects given them.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...transforms._effects import Effects
+from ...transforms._effects import Effects, Role
+from .. import _metric
+from .._history import Draws, pulled
 from ._assembly import Assembly, DoesNotFit, Rotation, assemble
 from ._families import Family
 from ._likelihood import Likelihood
@@ -54,6 +57,29 @@ def fit_blocks(
     return _completed(assembly, likelihood, families, rotations, fixed)
 
 
+def fit_with_leading(likelihood: Likelihood, family: Family, draws: Draws) -> Effects:
+    """The fixed effects come first, so that no rotation mixes the groups' Hessians."""
+    size, members = len(likelihood.reference), likelihood.fixed
+    assembly = assemble([family], size, likelihood.noise, len(members))
+    none = _Fixed(members[:0], np.zeros((0, 0)), np.zeros((0, size)))
+    rotation, hessians = _separate_groups(likelihood, family, none.shares)
+    rows, blocks = assembly.slots[0]
+    assembly.bijector.term.hessian[rows[:, None], rows[None], blocks[None]] = hessians.T
+    bijector = _completed(assembly, likelihood, [family], [rotation], none)
+
+    couplings = np.zeros((len(members), *bijector.members.shape))
+    couplings[:, rows, blocks] = likelihood.columns(members)[:, family.members]
+    scales = np.exp(bijector.scales.evaluate(likelihood.reference)[0][:-1])
+    own, law = slice(len(members)), bijector.fixed
+    law.members[own], law.role[own] = members, Role.LEADS
+    law.mean[own] = likelihood.positions[:, members].mean(axis=0)
+    law.slopes[own] = -couplings.reshape(len(members), -1) / scales
+    bijector.is_mapped[members] = 1
+    root = _fitted_root(pulled((bijector.compacted(),), draws), members)
+    law.root[own, own], law.inverse_root[own, own] = root, np.tril(np.linalg.inv(root))
+    return bijector
+
+
 def fit_dense(
     likelihood: Likelihood, families: list[Family], precision: float
 ) -> Effects:
@@ -69,6 +95,18 @@ def fit_dense(
     assembly.bijector.term.hessian[: len(members), : len(members), 0] = hessian
     rotations = [Rotation.none(family.members.shape[1]) for family in families]
     return _completed(assembly, likelihood, families, rotations, fixed)
+
+
+def _fitted_root(draws: Draws, members: np.ndarray) -> np.ndarray:
+    """A Cholesky factor of these coordinates' marginal covariance."""
+    own = draws._replace(
+        positions=draws.positions[:, members], gradients=draws.gradients[:, members]
+    )
+    geometry = _metric.complete(_metric.fit(own, np.ones(len(members))), own)
+    try:
+        return np.linalg.cholesky(geometry.to_inverse_mass_matrix())
+    except np.linalg.LinAlgError:
+        return np.diag(geometry.scale)
 
 
 def _fixed_effects(likelihood: Likelihood, precision: float) -> _Fixed:
@@ -188,7 +226,7 @@ def _completed(
     hessian /= scales.reshape(pull.shape) * scales.reshape(pull.shape)[:, None]
 
     own, law = slice(len(members)), bijector.fixed
-    law.members[own], law.is_member[own] = members, 1
+    law.members[own], law.role[own] = members, Role.FOLLOWS
     law.mean[own] = position[members] - slopes @ position
     law.mean[own] += root @ (root.T @ gradient[members])
     law.slopes[own] = in_slots(slopes).reshape(len(members), len(scales)) / scales

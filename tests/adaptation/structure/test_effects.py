@@ -24,6 +24,7 @@ from blackjax_automala.transforms._packing import is_valid, pack, unpack
 from blackjax_automala.transforms._sequence import forward
 
 from ...helpers import KEY
+from ...storage.models import unlike_groups
 from ..known import probes_of
 
 GROUP, X = np.repeat(np.arange(14), 5), np.tile(np.arange(5.0), 14)
@@ -51,14 +52,24 @@ def maps_of(probes, suspects=()):
         return list(find_effects(probes, draws, np.array(suspects, int), rng))
 
 
-def largest_error(effects, probes):
+def errors_of(effects, probes):
     """After a round trip through the array that users keep, at parents not yet seen."""
     size = len(effects.is_mapped)
     array = pack((effects,), size)
     assert is_valid(array, size)
     u = np.random.default_rng(1).normal(size=(8, size))
     x, _, pullback = forward(unpack(array, size), u)
-    return np.abs(pullback(probes(x)[1]) + u)[:, effects.is_mapped > 0].max()
+    return np.abs(pullback(probes(x)[1]) + u)
+
+
+def largest_error(effects, probes):
+    return errors_of(effects, probes)[:, effects.is_mapped > 0].max()
+
+
+def effects_error(effects, probes):
+    """The same for the groups' effects alone."""
+    errors = errors_of(effects, probes)
+    return errors[:, effects.members[effects.is_member > 0]].max()
 
 
 def stan(parameters, statements, mean):
@@ -176,6 +187,12 @@ def test_groups_without_data_for_a_slope_keep_their_correlation():
     assert largest_error(maps_of(probes, suspects=[0, 1, 2])[0], probes) < 0.01
 
 
+def test_leading_fixed_effects_whiten_groups_whose_likelihoods_are_unlike():
+    probes = probes_of(unlike_groups, [2, 1, 1, 24])
+    rotated, leading = maps_of(probes)
+    assert effects_error(leading, probes) < 0.01 < 1 < effects_error(rotated, probes)
+
+
 def test_a_wrong_guess_costs_a_few_gradients():
     def random_walk(x):
         return -(x[0] ** 2 + jnp.sum(jnp.diff(x[1:]) ** 2) * jnp.exp(-x[0])) / 2
@@ -194,7 +211,7 @@ def test_probes_and_memory_are_linear_in_the_number_of_groups():
             return -(jnp.sum(x[1:] ** 2) + jnp.sum(errors**2)) / 2
 
         probes = probes_of(logdensity, [1, 1, num_groups])
-        (effects,) = maps_of(probes)
+        effects = maps_of(probes)[0]
         return probes.spent, pack((effects,), num_groups + 2).size
 
     (few_probes, small), (many_probes, large) = fit(300), fit(3000)
