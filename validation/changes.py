@@ -65,7 +65,9 @@ def _effects(
     The last is a fixed effect, if it is free, and any others are a second block.
     """
     free = np.arange(1, size)
-    fixed, free = (free[-1:], free[:-1]) if size > 3 or role == Role.LEADS else (free[:0], free)
+    fixed, free = (
+        (free[-1:], free[:-1]) if size > 3 or role == Role.LEADS else (free[:0], free)
+    )
     shape = (24, 1) if is_dense else (4, 2)
     part = Effects.blank(size, shape, 16)
     is_centred = noise() > 0

@@ -36,7 +36,10 @@ if TYPE_CHECKING:
     from blackjax.base import AdaptationAlgorithm
 
 _MAX_OPENING_ROUNDS = 8
-_VALUES_PER_BLOCK = 2**15
+_VALUES_PER_BLOCK, _BLOCK_LENGTHS = 2**15, (16, 256)
+# As in Stan, a covariance is shrunk as by so many draws whose variance is the ridge.
+_PRIOR_DRAWS, _RIDGE = 5, 1e-3
+_SPARE_DRAWS = 4  # that a dense metric needs beyond twice its dimension
 
 
 class _Moments(NamedTuple):
@@ -80,7 +83,7 @@ class AutoMALAMove(Move):
         return _MAX_OPENING_ROUNDS if self.schedule == "robust" else 0
 
     def longest_block(self, size: int) -> int:
-        return max(16, min(256, _VALUES_PER_BLOCK // size))
+        return int(np.clip(_VALUES_PER_BLOCK // size, *_BLOCK_LENGTHS))
 
     def start(self, states: FlatState, step_size: Any, metric: Any) -> _Learner:
         positions, xp = states.position, namespace(states)
@@ -196,13 +199,16 @@ class AutoMALAMove(Move):
         scale = jnp.sqrt(variances)
         outer = scale * scale[:, None]
         values, vectors = jnp.linalg.eigh(of_draws / outer)
+        ridge = _RIDGE * _PRIOR_DRAWS / (count + _PRIOR_DRAWS).astype(scale.dtype)
         values, vectors = select(
             uses_fisher,
             fisher_spectrum(of_draws / outer, of_gradients * outer),
-            (bound_spectrum(values + 0.005 / (count + 5).astype(scale.dtype)), vectors),
+            (bound_spectrum(values + ridge), vectors),
         )
         dense = assemble(scale, values, vectors)
-        is_supported = (count >= 2 * len(scale) + 4) & jnp.all(jnp.isfinite(dense))
+        is_supported = (count >= 2 * len(scale) + _SPARE_DRAWS) & jnp.all(
+            jnp.isfinite(dense)
+        )
         is_supported &= jnp.all(jnp.diagonal(of_draws) > 0)
         metric = jnp.where(is_supported, dense, jnp.diag(variances))
         return jnp.where(factorise(metric).is_valid, metric, previous)

@@ -7,6 +7,9 @@ import numpy as np
 
 from .._arrays import matmul, namespace
 
+_RIDGE = 0.1  # times the root of the relative rounding
+_LEAST_EIGENVALUE = 100  # over the largest, in relative roundings
+
 
 def or_previous(estimate: Any, previous: Any) -> Any:
     """Keep the previous value wherever a variance or scale is zero or not finite."""
@@ -33,7 +36,7 @@ def fisher_spectrum(of_draws: Any, of_gradients: Any) -> tuple[Any, Any]:
     """
     xp = namespace(of_draws)
     size = len(of_draws)
-    floor = xp.finfo(of_draws.dtype).eps ** 0.5 / 10
+    floor = xp.finfo(of_draws.dtype).eps ** 0.5 * _RIDGE
     level = xp.sqrt(xp.trace(of_draws) * xp.trace(of_gradients)) / size
     ridge = floor * xp.eye(size, dtype=of_draws.dtype)
     values, vectors = eigh(xp.stack([of_draws, of_gradients]) / level + ridge)
@@ -50,7 +53,7 @@ def bound_spectrum(values: Any, dtype: Any = None) -> Any:
     """Bound the condition number, so that a Cholesky factor exists in this precision."""
     xp = namespace(values)
     return xp.maximum(
-        values, 100 * xp.finfo(dtype or values.dtype).eps * xp.max(values)
+        values, _LEAST_EIGENVALUE * xp.finfo(dtype or values.dtype).eps * xp.max(values)
     )
 
 

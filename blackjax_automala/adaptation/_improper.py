@@ -24,6 +24,8 @@ _RIDGE_RATIO = 1e-3
 # Rounding takes a ray off its ridge after this many widths.
 _RIDGE_LENGTH = 1e10
 _LONGEST = 1e30
+_SHARE_OF_EXPONENTS = 0.4  # of a type's range; a ray's square then stays finite
+_DRAWS_PER_COORDINATE = 4  # of a ridge
 # A ray grows slowly while `exp` of its coordinates is finite, and then quickly.
 _SLOW_GROWTH, _FAST_GROWTH, _EXP_RANGE = 1.25, 30.0, 1000.0
 _FALL = 2.0  # of the log density, which ends a ray
@@ -122,7 +124,7 @@ def _float_type(precision: float) -> type:
 def _loose_rays(x: np.ndarray, g: np.ndarray, probes: Probes) -> Iterator[_Ray]:
     """Along all loose coordinates at once, as a separated regression needs, and singly."""
     last, limits = x[:, -1], np.finfo(_float_type(probes.precision))
-    length = min(float(limits.max) ** 0.4, _LONGEST)
+    length = min(float(limits.max) ** _SHARE_OF_EXPONENTS, _LONGEST)
     is_loose = (np.abs(last) > _FAR) & np.all(x * g > _LEAST_PULL, axis=1)
     chain = np.argmax(np.max(np.abs(last) * is_loose, axis=1))
     if is_loose[chain].sum() > 1:
@@ -145,7 +147,11 @@ def _ridge_rays(x: np.ndarray, g: np.ndarray, probes: Probes) -> Iterator[_Ray]:
     rows, slopes = np.concatenate(x), np.concatenate(g)
     ranges = np.ptp(rows, axis=0) * (np.abs(rows).max(axis=0) > _FAR)
     is_far = np.abs(rows[:, np.argmax(ranges)]) > _FAR
-    count = min(_MAX_RIDGE_SIZE, int(is_far.sum()) // 4, int(np.sum(ranges > 0)))
+    count = min(
+        _MAX_RIDGE_SIZE,
+        int(is_far.sum()) // _DRAWS_PER_COORDINATE,
+        int(np.sum(ranges > 0)),
+    )
     if count < 2:
         return
     rows, chosen = rows[is_far], np.argsort(-ranges)[:count]

@@ -24,6 +24,7 @@ _MAX_MULTIPLIER, _MAX_CHANGE = 6.0, 1.5
 # Above this autocorrelation of a mean, trajectories lengthen whatever the squares do.
 _SLOW = 0.3
 _LEAST_PAIRS = 8
+_STRIDE = 4  # between the draws that give a median
 # Early trajectories take at most one leapfrog step for so many steps of warm-up.
 _WARMUP_STEPS_PER_LEAPFROG, _LEAST_STEP_LIMIT = 6, 8
 _LEAST_GAP = 1e-3  # of an autocorrelation below 1
@@ -78,7 +79,7 @@ def autocorrelation(draws: Draws) -> Autocorrelation:
     if follows.sum() < _LEAST_PAIRS:
         return Autocorrelation(1.0, least=1.0, of_squares=1.0, error=np.inf)
     # Bounded values keep far draws from ruling.
-    x = draws.positions - np.median(draws.positions[::4], axis=0)
+    x = draws.positions - np.median(draws.positions[::_STRIDE], axis=0)
     x = np.tanh(x / (2 * np.abs(x).mean(axis=0)))
 
     def slowest(values: np.ndarray) -> float:

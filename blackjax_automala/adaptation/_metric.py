@@ -14,6 +14,7 @@ _THRESHOLDS = np.array([np.inf, 3.2, 1.6, 0.8, 0.4, 0.2, 0.1, 0.0])
 # A diagonal metric whose Fisher divergence is below this needs no rotation.
 _NEGLIGIBLE = 1e-3
 _POWER_ITERATIONS = 4
+_STRIDE = 16  # between the draws that give the median gradient
 
 
 class Fit(NamedTuple):
@@ -38,7 +39,9 @@ def fisher_scale(
 def fit(draws: Draws, previous_scale: np.ndarray) -> Fit:
     """Keep as many of the correlations as carry over to the held-out rows."""
     x, g = (centred(rows, draws.chains) for rows in draws[:2])
-    scale = fisher_scale(x, g, np.median(draws.gradients[::16], axis=0), previous_scale)
+    scale = fisher_scale(
+        x, g, np.median(draws.gradients[::_STRIDE], axis=0), previous_scale
+    )
     x /= scale
     g *= scale
     geometry, threshold, is_held_out = (

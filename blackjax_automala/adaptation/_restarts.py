@@ -16,6 +16,8 @@ from ._probes import Probes
 _SEPARATION = 5.0
 # A mode is negligible if its log mass is this far below another's, beyond all doubt.
 _NEGLIGIBLE = 7.0
+# The doubt about a mean log density is so many standard errors, at this correlation time.
+_NUM_ERRORS, _CORRELATION_TIME = 3, 4
 _LEAST_DRAWS, _MAX_NAMED = 16, 8
 # A path crosses no barrier if the log density at these shares of it dips by less than this.
 _PATH, _DIP = np.linspace(0, 1, 9)[1:], 2.0
@@ -23,6 +25,9 @@ _PATH, _DIP = np.linspace(0, 1, 9)[1:], 2.0
 # is flat if its gradient lets a chain wander as far.
 _ACTIVE_RANGE = 10.0
 _MAX_FLAT_SIZE, _NUM_CANDIDATES, _LEAST_GAIN = 64, 128, 3.0
+_FLAT_PER_DRAW = (
+    2 / 3
+)  # with more coordinates, some direction would seem flat by chance
 _CLIMB_LENGTH = 200  # in gradients
 
 
@@ -168,7 +173,9 @@ def _flat_directions(draws: Draws) -> np.ndarray:
     """Orthonormal rows, among the coordinates that are furthest from the origin."""
     sizes = np.abs(draws.positions[-1])
     count = min(
-        _MAX_FLAT_SIZE, len(draws.steps) * 2 // 3, np.sum(sizes > _ACTIVE_RANGE)
+        _MAX_FLAT_SIZE,
+        int(_FLAT_PER_DRAW * len(draws.steps)),
+        np.sum(sizes > _ACTIVE_RANGE),
     )
     chosen = np.argsort(-sizes)[:count]
     slopes = draws.gradients[:, chosen]
@@ -187,6 +194,10 @@ def _log_mass(draws: Draws, scale: np.ndarray) -> tuple[float, float]:
     entropy = np.log(fit.geometry.scale).sum() + np.log(fit.geometry.values).sum() / 2
     # Along each axis, the true deviation is within the root of the misfit of the fitted.
     doubt = np.log(fit.misfit).sum() / 2
-    doubt += 3 * draws.logdensities.std() / np.sqrt(len(draws.steps) / 4)
+    doubt += (
+        _NUM_ERRORS
+        * draws.logdensities.std()
+        * np.sqrt(_CORRELATION_TIME / len(draws.steps))
+    )
     estimate = draws.logdensities.mean() + entropy
     return estimate - doubt, estimate + doubt

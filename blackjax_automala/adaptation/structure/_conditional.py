@@ -11,20 +11,13 @@ from .._probes import Probes
 from .._restarts import stay_in_their_modes
 from . import _design, _laplace, _sparsity
 from ._interpolation import interpolate
-from ._laplace import Crossed, Structure
-from ._sparsity import Forest
+from ._laplace import Structure
 
-# A variable up to this size can have all its couplings, beside large crossed factors.
-_LARGEST_SMALL_FACTOR = 32
-# Numbers of design points, as polynomials in the number of parents: the usual one, that for
-# crossed effects, and the least from which a network can be fitted.
-_NUM_POINTS, _NUM_CROSSED_POINTS, _LEAST_POINTS = (4, 14, 24), (4, 12), (3, 4)
-_CROSSED_EFFORT = (
-    5  # the probes of a point that needs the solver, over those of another
-)
-_TYPICAL_SHARE = (
-    0.25  # the highest such share of the points is as wide as the posterior
-)
+# Numbers of design points, as polynomials in the number of parents: the usual one, and the
+# least from which a network can be fitted.
+_NUM_POINTS, _LEAST_POINTS = (4, 14, 24), (3, 4)
+# This share of the points, the highest, is spread as widely as the posterior.
+_TYPICAL_SHARE = 0.25
 
 
 class Fresh(NamedTuple):
@@ -53,26 +46,14 @@ def find_conditional(
     ):
         return None
     count = len(parents)
-    num_points, each = (
-        int(np.polyval(_NUM_POINTS, count)),
-        len(structure.forest.levels) + 2,
-    )
-    if structure.crossed is not None:  # each point then takes many steps of a solver
-        num_points, each = (
-            int(np.polyval(_NUM_CROSSED_POINTS, count)),
-            _CROSSED_EFFORT * each,
-        )
-    probes.require(num_points * each)
+    num_points = int(np.polyval(_NUM_POINTS, count))
+    probes.require(num_points * (len(structure.forest.levels) + 2))
     points = _design.explore(
         probes, structure, parents, draws.positions, num_points, rng
     )
-    if is_astray := len(points.log_marginal) < np.polyval(_LEAST_POINTS, count):
-        points = _design.surround(probes, structure, parents, draws, num_points, rng)
-        if len(points.log_marginal) < np.polyval(_LEAST_POINTS, count):
-            return None
+    if len(points.log_marginal) < np.polyval(_LEAST_POINTS, count):
+        return None
     part = interpolate(structure.forest, parents, points, rng)
-    if is_astray:
-        return Found(part, None)
 
     chains, firsts, counts = np.unique(
         draws.chains, return_index=True, return_counts=True
@@ -113,20 +94,11 @@ def find_conditional(
 def _find_structure(
     probes: Probes, draws: Draws, parents: np.ndarray
 ) -> Structure | None:
-    x, variables = draws.positions, probes.variables
+    x = draws.positions
     most_links = probes.capacity or most_couplings(x.shape[1])
     scale = np.fmin(1 / np.abs(draws.gradients).mean(axis=0), x.std(axis=0))
     scale = np.where(scale > 0, scale, 1)
     among = np.setdiff1d(np.arange(x.shape[1]), parents)
     links = _sparsity.find_links(probes, x[-1], scale, among)
-    if links is not None and (forest := _sparsity.eliminate(links, among, most_links)):
-        return Structure(forest, scale)
-
-    is_small = variables.sizes[among] <= _LARGEST_SMALL_FACTOR
-    count, groups = is_small.sum(), variables.labels[among[~is_small]]
-    is_affordable = count < _sparsity.MAX_DEPTH and count * len(among) <= most_links
-    if not count or len(np.unique(groups)) < 2 or not is_affordable:
-        return None
-    above = np.minimum(np.arange(len(among)), count) - 1
-    forest = Forest.of(np.concatenate([among[is_small], among[~is_small]]), above)
-    return Structure(forest, scale, Crossed(groups, np.zeros((len(groups), count))))
+    forest = None if links is None else _sparsity.eliminate(links, among, most_links)
+    return None if forest is None else Structure(forest, scale)

@@ -7,7 +7,6 @@ Each round draws from a Student law that is fitted to the points so far by their
 import jax
 import numpy as np
 
-from .._history import Draws
 from .._probes import Probes
 from ._laplace import Laplace, Structure, approximate
 
@@ -18,9 +17,9 @@ _LEAST_EVENNESS = 0.5
 _MAX_EXTENSIONS, _OUTWARDS = 6, 1.5
 # A ray starts beyond this share of the way out, which only the latest extension has passed.
 _OUTER = 0.7
-_WIDENING = 2.0  # of the draws' spread, since they have seen little of the tails
 _REACH, _REACH_PER_PARENT = 10, 1.5
 _POWER = 0.35  # of the marginal that the points follow, for one parent
+_GROWTH_OF_POWER = 0.25  # as an exponent of the number of parents
 _QUARTILES = 0.25, 0.75
 _MOST_SHRINKAGE = 0.5
 
@@ -41,7 +40,7 @@ def explore(
     """`positions` are draws, from which the first round sets out."""
     size, t = len(parents), positions[:, parents]
     # The points follow a power of the marginal, so that they reach well into its tails.
-    power = _POWER * size**0.25
+    power = _POWER * size**_GROWTH_OF_POWER
     batch = -(-num_points // _ROUNDS_IF_EVEN)
     centre, root = (
         t.mean(axis=0),
@@ -130,25 +129,6 @@ def _within_reach(points: Laplace, num_parents: int) -> Laplace:
 
 def _joined(rounds: list[Laplace]) -> Laplace:
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *rounds)
-
-
-def surround(
-    probes: Probes,
-    structure: Structure,
-    parents: np.ndarray,
-    draws: Draws,
-    num_points: int,
-    rng: np.random.Generator,
-) -> Laplace:
-    """Probe around the draws. Far from normal, the Laplace marginal leads astray."""
-    t = draws.positions[:, parents]
-    centre, scores = t.mean(axis=0), rng.standard_normal((num_points, len(parents)))
-    starts = rng.choice(draws.positions, num_points)
-    root = _root(t - centre, np.full(len(t), 1 / len(t)))
-    starts[:, parents] = centre + _WIDENING * scores @ root.T
-    found = approximate(probes, structure, starts)
-    heights = -np.vecdot(scores, scores) / 2
-    return found._replace(log_marginal=heights).where(np.isfinite(found.log_marginal))
 
 
 def _root(centred: np.ndarray, weights: np.ndarray) -> np.ndarray:

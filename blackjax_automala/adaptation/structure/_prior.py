@@ -158,6 +158,9 @@ def _non_centred(
         parent: np.log(probes(_along(point, parent, grid))[1][:, among] / gradient)
         for parent, grid in grids.items()
     }
+    # A long length scale takes a spectrum's high frequencies below all precision.
+    floor = 2 * np.log(probes.precision)
+    log_ratios = {parent: np.maximum(x, floor) for parent, x in log_ratios.items()}
     is_known = np.isfinite(sum(log_ratios.values())).all(axis=0)
     is_child = [np.ptp(ratios, axis=0) > TOLERANCE for ratios in log_ratios.values()]
     places_by_parents = defaultdict(list)
@@ -169,13 +172,13 @@ def _non_centred(
     for (_, parents), places in places_by_parents.items():
         members, ratios = among[places], [log_ratios[p][:, places] for p in parents]
         laws = [
-            fit_scale_law(parent, grids[parent], values)
+            fit_scale_law(parent, grids[parent], values, floor)
             for parent, values in zip(parents, ratios, strict=True)
         ]
-        # The likelihood's term absorbs any constant factor of a scale.
+        # The likelihood's term absorbs any constant factor, so the largest scale is 1.
         coefficients = {f: c for law in laws for f, c in law.coefficients.items()}
         law = ScaleLaw(coefficients, np.zeros(len(members)))
-        law = law._replace(levels=-law.at(point))
+        law = law._replace(levels=-law.at(point) - np.max(ratios, axis=1).sum(axis=0))
         if np.ptp(ratios, axis=2).max() < TOLERANCE:
             members = _with_empty_groups(members, without_data, probes.variables.labels)
             without_data -= set(members)

@@ -48,11 +48,14 @@ def grid_for(centre: float, spread: float) -> np.ndarray:
     return centre + _GRID * np.clip(spread, _LEAST_SPREAD, _MOST_SPREAD)
 
 
-def fit_scale_law(parent: int, grid: np.ndarray, log_scales: np.ndarray) -> ScaleLaw:
+def fit_scale_law(
+    parent: int, grid: np.ndarray, log_scales: np.ndarray, floor: float = -np.inf
+) -> ScaleLaw:
     """Take the first form that fits. `log_scales` has the axes (grid, effect).
 
     The forms are those of a positive scale, a bounded one, and the length scale in a
-    squared exponential kernel's spectrum. Any other gets a smooth spline.
+    squared exponential kernel's spectrum. Any other gets a smooth spline. Points of the
+    grid at which any scale has fallen to `floor` are left out.
     """
     line = Feature(parent, Link.IDENTITY)
     knots = [Feature(parent, Link.SOFTPLUS, 2, -2 * grid[place]) for place in _KNOTS]
@@ -62,6 +65,8 @@ def fit_scale_law(parent: int, grid: np.ndarray, log_scales: np.ndarray) -> Scal
         [Feature(parent, Link.EXP, 2)],
         knots,
     )
+    is_resolved = (log_scales > floor).all(axis=1)
+    grid, log_scales = grid[is_resolved], log_scales[is_resolved]
     for others in forms:
         features = [line, *others]
         design = np.column_stack([np.ones_like(grid), *(f.at(grid) for f in features)])

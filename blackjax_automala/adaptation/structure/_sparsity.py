@@ -14,9 +14,9 @@ _LARGEST_PLAIN_SEARCH = 600
 _NUM_FILTERS = 2
 _MOVES = 0.1, 0.2  # the range of a probe's moves, in each coordinate's scale
 _COORDINATES_AT_ONCE = 1000
-_SLACK = (
-    10  # over the rounding of a gradient, and over the links that a forest can hold
-)
+# A margin over the rounding of a gradient, and over the links that a forest can hold.
+_SLACK = 10
+_SHARE_OF_DIGITS = 2 / 3  # of a gradient, that are trusted
 _SHARE_HIT_BY_A_HUB = 0.95
 
 
@@ -76,7 +76,9 @@ def find_links(
             moved = np.tile(x, (len(group), 1))
             moved[:, among] += (groups == group[:, None]) * weights * scale[among]
             change = ((probes(moved)[1] - gradient) * scale)[:, among]
-            found.append(~(np.abs(change) < _SLACK * probes.precision ** (2 / 3)))
+            found.append(
+                ~(np.abs(change) < _SLACK * probes.precision**_SHARE_OF_DIGITS)
+            )
         return np.vstack(found).T
 
     index = np.arange(size)

@@ -173,6 +173,18 @@ def test_one_dense_block_takes_the_spectrum_of_a_gaussian_process():
     assert largest_error(dense, probes) < 0.01 < largest_error(blocks, probes)
 
 
+def test_frequencies_that_a_long_length_scale_rounds_to_zero_stay_effects():
+    def logdensity(x):
+        spectrum = jnp.exp(
+            2 * x[0] + x[1] - np.linspace(0, 13, 12) ** 2 * jnp.exp(2 * x[1])
+        )
+        errors = Y - MATRIX @ (jnp.sqrt(spectrum) * x[2:])
+        return -(jnp.sum(x**2) + jnp.sum(errors**2)) / 2
+
+    dense = maps_of(probes_of(logdensity, [14]), suspects=[0, 1])[-1]
+    assert sorted(dense.members[dense.is_member > 0]) == list(range(2, 14))
+
+
 def test_groups_without_data_for_a_slope_keep_their_correlation():
     design = DESIGN[:, :2] * np.column_stack([X >= 0, ~np.isin(GROUP, [0, 5, 13])])
 

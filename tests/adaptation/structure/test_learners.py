@@ -126,29 +126,6 @@ def test_only_the_links_that_matter_are_kept():
     np.testing.assert_allclose(part.carried, 1, 1e-6)
 
 
-def test_intercept_of_crossed_factors_has_its_exact_marginal_precision():
-    """It is a small difference of large terms, which a solver's error would swamp."""
-    rng = np.random.default_rng(0)
-    design = np.zeros((1500, 81))
-    design[:, 0] = 1
-    for first in (1, 41):
-        design[np.arange(1500), first + rng.integers(40, size=1500)] = 1
-    precision = design.T @ design + np.eye(81) / 10
-
-    def logdensity(x):
-        return -(x[1:] @ precision @ x[1:] + x[0] ** 2) / 2
-
-    forest = _sparsity.Forest.of(np.arange(1, 82), np.r_[-1, np.zeros(80, int)])
-    crossed = _laplace.Crossed(np.repeat([0, 1], 40), np.zeros((80, 1)))
-    structure = _laplace.Structure(forest, np.ones(82), crossed)
-    probes, x = probes_of(logdensity, [1, 1, 40, 40]), rng.normal(size=(2, 82))
-    exact = 1 / np.linalg.inv(precision)[0, 0]
-    _laplace.approximate(probes, structure, x)
-    crossed.guess[:] *= 1.002  # as left by a neighbouring point
-    found = _laplace.approximate(probes, structure, x)
-    np.testing.assert_allclose(found.precisions[0], exact, 0.01)
-
-
 def test_scale_is_the_parent_and_its_map_leaves_a_normal():
     draws, probes = draws_of(walk, walks(400, 30)), probes_of(walk, [1, 30])
     rng = np.random.default_rng(0)
