@@ -26,6 +26,8 @@ NUM_UNITS = 48
 _LEAST_EFFECT_TO_DESCRIBE = 0.02
 # A traced map has room for many couplings, and most models use less than this share.
 _USUAL_SHARE_OF_ROOM = 0.3
+# With less room, loading a second branch takes as long as it saves in a whole run.
+_LEAST_ROOM_FOR_A_BRANCH = 768
 
 
 def rank_for(size: int) -> int:
@@ -146,7 +148,7 @@ class Conditional(NamedTuple):
     def branches(self) -> tuple["Conditional", ...]:
         """The first has less room, and serves if the couplings in use fit into it."""
         count = int(_USUAL_SHARE_OF_ROOM * len(self.rows))
-        if is_concrete(self) or not count:
+        if is_concrete(self) or len(self.rows) < _LEAST_ROOM_FOR_A_BRANCH:
             return (self,)
         fits = (self.rows == self.columns)[count:].all()
         smaller = self._replace(

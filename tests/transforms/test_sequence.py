@@ -97,9 +97,9 @@ def through_branches(array, u, gradient):
 def test_the_one_branch_in_use_gives_the_same_map(kind, size, edit, branch):
     rng = np.random.default_rng(0)
     (bijector,) = unpack(random_change(rng, size, 0.05, [kind]), size)
-    array = pack_for_shared_program((edit(bijector),), 32)
-    u, gradient = rng.normal(size=(2, 32))
-    x, log_jacobian, pullback = forward(unpack(array, 32), u[None])
+    array = pack_for_shared_program((edit(bijector),), 100)
+    u, gradient = rng.normal(size=(2, 100))
+    x, log_jacobian, pullback = forward(unpack(array, 100), u[None])
     *found, is_used = through_branches(array, u, gradient)
     assert np.flatnonzero(is_used).tolist() == [branch]
     expected = x, log_jacobian, pullback(gradient[None])

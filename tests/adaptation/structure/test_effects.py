@@ -176,7 +176,7 @@ def test_one_dense_block_takes_the_spectrum_of_a_gaussian_process():
 def test_frequencies_that_a_long_length_scale_rounds_to_zero_stay_effects():
     def logdensity(x):
         spectrum = jnp.exp(
-            2 * x[0] + x[1] - np.linspace(0, 13, 12) ** 2 * jnp.exp(2 * x[1])
+            2 * x[0] + x[1] - np.linspace(0, 20, 12) ** 2 * jnp.exp(2 * x[1])
         )
         errors = Y - MATRIX @ (jnp.sqrt(spectrum) * x[2:])
         return -(jnp.sum(x**2) + jnp.sum(errors**2)) / 2
