@@ -18,6 +18,7 @@ import pytest
 from blackjax_automala import from_bambi, from_numpyro, from_pymc, from_stan, sample
 from blackjax_automala.adaptation._history import Draws
 from blackjax_automala.adaptation.structure._effects import find_effects
+from blackjax_automala.adaptation.structure._prior import _non_centred
 from blackjax_automala.running._request import Request
 from blackjax_automala.running._target import Target
 from blackjax_automala.transforms._packing import is_valid, pack, unpack
@@ -173,16 +174,21 @@ def test_one_dense_block_takes_the_spectrum_of_a_gaussian_process():
     assert largest_error(dense, probes) < 0.01 < largest_error(blocks, probes)
 
 
-def test_frequencies_that_a_long_length_scale_rounds_to_zero_stay_effects():
+def test_frequencies_that_a_long_length_scale_rounds_to_zero_keep_their_law():
+    def log_scales(log_length):
+        return log_length / 2 - np.linspace(0, 8, 12) ** 2 * jnp.exp(2 * log_length) / 4
+
     def logdensity(x):
-        spectrum = jnp.exp(
-            2 * x[0] + x[1] - np.linspace(0, 20, 12) ** 2 * jnp.exp(2 * x[1])
-        )
-        errors = Y - MATRIX @ (jnp.sqrt(spectrum) * x[2:])
+        errors = Y - MATRIX @ (jnp.exp(log_scales(x[0])) * x[1:])
         return -(jnp.sum(x**2) + jnp.sum(errors**2)) / 2
 
-    dense = maps_of(probes_of(logdensity, [14]), suspects=[0, 1])[-1]
-    assert sorted(dense.members[dense.is_member > 0]) == list(range(2, 14))
+    probes, grid = probes_of(logdensity, [1, 12]), np.linspace(-3, 3, 9)
+    assert np.exp(log_scales(grid[-1])[-1]) == 0
+    with np.errstate(divide="ignore"):
+        (vector,) = _non_centred(probes, np.zeros(13), np.arange(1, 13), {0: grid})
+    assert vector.members.tolist() == list(range(1, 13))
+    change = vector.law.at(np.ones(1)) - vector.law.at(np.zeros(1))
+    np.testing.assert_allclose(change, log_scales(1.0) - log_scales(0.0), atol=1e-6)
 
 
 def test_groups_without_data_for_a_slope_keep_their_correlation():
