@@ -77,8 +77,8 @@ def gradient_warning(names: str) -> str:
     return (
         f"The gradient with respect to {names} is not finite at points where the log "
         "density is. Zero takes its place, which keeps the draws exact but can slow the "
-        "chains. The usual cause is a jnp.where whose unused branch is NaN, or a sqrt or "
-        "norm at zero."
+        "chains. The usual causes are an exp that overflows, a sqrt or norm at zero, and "
+        "in JAX a jnp.where whose unused branch is NaN."
     )
 
 

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
@@ -141,10 +142,26 @@ def _while(equation: Any, inputs: list, evaluate: Evaluate) -> list:
     params = equation.params
     middle = params["cond_nconsts"]
     end = middle + params["body_nconsts"]
+
+    def goes_on(carry: list) -> Any:
+        return evaluate(params["cond_jaxpr"], inputs[:middle] + carry)[0]
+
+    def step(carry: list) -> list:
+        return evaluate(params["body_jaxpr"], inputs[middle:end] + carry)
+
+    if not params["cond_jaxpr"].out_avals[0].shape:
+        return jax.lax.while_loop(goes_on, step, inputs[end:])
+
+    def step_some(carry: list) -> list:
+        """Under `vmap`, the condition has an entry for each row of the carry."""
+        mask = goes_on(carry)
+        return [
+            jnp.where(jnp.expand_dims(mask, range(mask.ndim, new.ndim)), new, old)
+            for new, old in zip(step(carry), carry, strict=True)
+        ]
+
     return jax.lax.while_loop(
-        lambda carry: evaluate(params["cond_jaxpr"], inputs[:middle] + carry)[0],
-        lambda carry: evaluate(params["body_jaxpr"], inputs[middle:end] + carry),
-        inputs[end:],
+        lambda carry: goes_on(carry).any(), step_some, inputs[end:]
     )
 
 

@@ -32,6 +32,16 @@ def with_large_array(x):
     return small(jnp.sin(jnp.outer(np.arange(10_000), small(x))).mean(axis=0))
 
 
+def with_batched_loop(x):
+    def repeat(count):
+        def body(carry):
+            return carry[0] - 1, with_library_call(carry[1])
+
+        return jax.lax.while_loop(lambda carry: carry[0] > 0, body, (count, x))[1]
+
+    return jax.vmap(repeat)(jnp.arange(3)).mean(axis=0)
+
+
 def in_loops(inner, x):
     def body(carry):
         count, x = carry
@@ -42,7 +52,8 @@ def in_loops(inner, x):
 
 
 @pytest.mark.parametrize(
-    "inner", [small, with_library_call, with_callback, with_large_array]
+    "inner",
+    [small, with_library_call, with_callback, with_large_array, with_batched_loop],
 )
 def test_results_are_those_of_the_plain_function(inner):
     function, x = partial(in_loops, inner), jnp.array([0.3, -1, 2])
