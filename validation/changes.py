@@ -7,7 +7,8 @@ import numpy as np
 
 from blackjax_automala.transforms._conditional import Conditional
 from blackjax_automala.transforms._covariance import Form, Link
-from blackjax_automala.transforms._effects import Effects, Role
+from blackjax_automala.transforms._effects import Effects
+from blackjax_automala.transforms._fixed_effects import Role
 from blackjax_automala.transforms._linear import Linear
 from blackjax_automala.transforms._packing import pack
 from blackjax_automala.transforms._shrinkage import Shrinkage

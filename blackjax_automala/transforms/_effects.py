@@ -13,7 +13,6 @@ they come first, each block is whitened given them too, and nothing is rotated.
 """
 
 from collections.abc import Iterator
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -22,6 +21,7 @@ import numpy as np
 from .._arrays import computed_once, is_concrete, matmul, namespace
 from ._bijector import Indices, Values, add_at, take, written_into
 from ._covariance import Correlations, Scales
+from ._fixed_effects import FixedEffects, Role, flatten_slots
 from ._linear import Linear
 from ._names import CoordinateNames
 from ._whitening import Blocks, Dense, Term
@@ -41,51 +41,6 @@ _LARGEST_SHARED_MATRIX = 256
 # Measured times, in the units of `Bijector.cost`: for the cube of a block's width, and
 # for each entry of the affine map.
 _COST_PER_CUBE, _COST_PER_DENSE_CUBE, _COST_PER_ENTRY = 0.3, 0.012, 0.04
-
-
-class Role(IntEnum):
-    LEADS = -1
-    NONE = 0
-    FOLLOWS = 1
-
-
-class FixedEffects(NamedTuple):
-    """They follow the effects `r`, or lead them. Let `s = root @ u / sqrt(w)`.
-
-    Those that follow are `mean + s + slopes @ r`. Those that lead are `mean + s`, and add
-    `s @ slopes` to the pull of the likelihood's term.
-    """
-
-    members: Indices
-    role: Values  # a `Role`
-    mean: Values
-    slopes: Values  # axes (fixed effect, slot)
-    root: Values  # lower triangular
-    inverse_root: Values
-
-    @classmethod
-    def identity(cls, count: int, num_slots: int) -> "FixedEffects":
-        return cls(
-            members=np.zeros(count, np.int32),
-            role=np.zeros(count),
-            mean=np.zeros(count),
-            slopes=np.zeros((count, num_slots)),
-            root=np.eye(count),
-            inverse_root=np.eye(count),
-        )
-
-    @property
-    def is_member(self) -> Values:
-        return abs(self.role)
-
-    def from_slots(self, values: Values, role: Role) -> Values:
-        """Multiply by the slopes of those that have this role."""
-        return matmul(self.slopes, _flat(values).T).T * (self.role == role.value)
-
-    def to_slots(self, values: Values, role: Role, shape: tuple[int, ...]) -> Values:
-        """The transpose of `from_slots`, into slots of this shape."""
-        flat = matmul(values * (self.role == role.value), self.slopes)
-        return flat.reshape(*flat.shape[:-1], *shape)
 
 
 class Effects(NamedTuple):
@@ -336,7 +291,7 @@ class Effects(NamedTuple):
         by_noise = (
             by.log_noise - xp.sum(by_fixed * spread + fixed.is_member, axis=-1) / 2
         )
-        by_logs = [_flat(by.log_scales + self.is_centred), by_noise[..., None]]
+        by_logs = [flatten_slots(by.log_scales + self.is_centred), by_noise[..., None]]
         gradient = self.scales.pullback(
             scales_saved, xp.concatenate(by_logs, axis=-1), gradient
         )
@@ -392,12 +347,8 @@ class Effects(NamedTuple):
     def _scatter(self, vector: Values, in_slots: Values, in_fixed: Values) -> Values:
         """Put these values in place of the mapped coordinates."""
         xp, (members, weights) = namespace(self, vector), self._mapped
-        values = xp.concatenate([_flat(in_slots), in_fixed], axis=-1) * weights
+        values = xp.concatenate([flatten_slots(in_slots), in_fixed], axis=-1) * weights
         return add_at(xp.where(self.is_mapped > 0, 0, vector), members, values)
-
-
-def _flat(slots: Values) -> Values:
-    return slots.reshape(*slots.shape[:-2], -1)
 
 
 def _last(values: np.ndarray) -> int:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...transforms._effects import Effects, Role
+from ...transforms._effects import Effects
+from ...transforms._fixed_effects import Role
 from .. import _metric
 from .._history import Draws, pulled
 from ._assembly import Assembly, DoesNotFit, Rotation, assemble
