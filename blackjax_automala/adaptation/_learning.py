@@ -143,8 +143,10 @@ def _forget_climb(learner: Learner, clock: Clock) -> Learner:
     ]
     if not np.median(rises) > _opening.typical_change(draws.positions.shape[1]):
         return learner
-    learner = learner._replace(arrivals=np.maximum(learner.arrivals, clock.block_start))
-    return learner.changed_at(now).sharing(num_searches=0, next_search=now)
+    anew = learner._replace(arrivals=np.maximum(learner.arrivals, clock.block_start))
+    if not anew.has_draws(clock):
+        return learner  # a very long warm-up keeps only one step in many
+    return anew.changed_at(now).sharing(num_searches=0, next_search=now)
 
 
 def _restart_strays(

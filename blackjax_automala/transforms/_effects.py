@@ -249,9 +249,8 @@ class Effects(NamedTuple):
         in_slots, in_fixed = self._gather(u)
         log_scales, log_noise = self._split(logs)
         spread = matmul(fixed.root, in_fixed.T).T * xp.exp(-log_noise / 2)[..., None]
-        whitened = given_parents._replace(term=self._term_given(spread)).forward(
-            in_slots
-        )
+        given_parents = given_parents._replace(term=self._term_given(spread))
+        whitened = given_parents.forward(in_slots)
         v = self._scatter(
             u,
             xp.where(self.is_centred > 0, whitened.effects, whitened.y),

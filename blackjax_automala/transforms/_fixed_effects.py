@@ -46,9 +46,8 @@ class FixedEffects(NamedTuple):
 
     def from_slots(self, values: Values, role: Role) -> Values:
         """Multiply by the slopes of those that have this role."""
-        return matmul(self.slopes, flatten_slots(values).T).T * (
-            self.role == role.value
-        )
+        has_role = self.role == role.value
+        return has_role * matmul(self.slopes, flatten_slots(values).T).T
 
     def to_slots(self, values: Values, role: Role, shape: tuple[int, ...]) -> Values:
         """The transpose of `from_slots`, into slots of this shape."""

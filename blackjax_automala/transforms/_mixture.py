@@ -96,8 +96,8 @@ class Mixture(NamedTuple):
     def distances(self, x: Any) -> tuple[Any, Any]:
         """Squared, from each component in its own units; and half their gradients."""
         z = (x[..., None, :] - self.mean) / self.scale
-        along = _product("...kd,kdr->...kr", z, self.basis) * (1 / self.values - 1)
-        pulls = z + _product("...kr,kdr->...kd", along, self.basis)
+        along = _each_times(z, self.basis) * (1 / self.values - 1)
+        pulls = z + _each_times(along, self.basis.mT)
         return namespace(z).sum(z * pulls, axis=-1), pulls / self.scale
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -173,10 +173,11 @@ def _radial_law(squares: Any, size: Any, tail_share: Any) -> tuple[Any, Any]:
     return both, xp.exp(normal - both) + xp.exp(student - both) * student_force
 
 
-def _product(subscripts: str, left: Any, right: Any) -> Any:
-    if namespace(left, right) is np:
-        return np.einsum(subscripts, left, right, optimize=len(right) > 1)
+def _each_times(vectors: Any, matrices: Any) -> Any:
+    """Multiply each component's vector by its own matrix."""
+    if namespace(vectors, matrices) is np:
+        return np.einsum(
+            "...ki,kij->...kj", vectors, matrices, optimize=len(matrices) > 1
+        )
     # XLA hands a batch of products to a library, whose call costs more than these sums.
-    if subscripts.endswith("r"):
-        return (left[..., None] * right).sum(axis=-2)
-    return (left[..., None, :] * right).sum(axis=-1)
+    return (vectors[..., None] * matrices).sum(axis=-2)
