@@ -64,8 +64,8 @@ def test_only_parallel_chains_store_while_the_model_runs(monkeypatch, method, ov
     compile_, fetch, write = _runner.compile_program, _runner.fetch, _store.Store.write
     running, seen = [], []
 
-    def watched_compile(*arguments):
-        launch = compile_(*arguments)
+    def watched_compile(*arguments, **options):
+        launch = compile_(*arguments, **options)
         return lambda *given: running.append(True) or launch(*given)
 
     monkeypatch.setattr(_runner, "compile_program", watched_compile)
