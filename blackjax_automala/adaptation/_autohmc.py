@@ -11,6 +11,7 @@ from ..mcmc._phase import Phase
 from ..mcmc._position import FlatState
 from ..mcmc._step import Record
 from ..transforms import _packing
+from ..transforms._field import field_in
 from . import _history, _learned, _learning
 from ._earlier import EarlierTuning, adopt, is_time_to_adopt, settled_only_if_together
 from ._learned import Learner, Options
@@ -69,9 +70,11 @@ class AutoHMCMove(Move):
         return settled_only_if_together(learner, learned), states
 
     def parameters(self, learner: Learner) -> dict[str, Any]:
+        if field_in(learner.change) is not None:
+            learner = _learned.without_map(learner)
         found, size = _learned.parameters(learner), len(learner.shared.geometry.scale)
         if learner.change:
             found["reparameterization"] = _packing.pack(learner.change, size)[None]
         if (proposal := learner.tuning.parent_proposal) is not None:
-            found[_parent_proposal.NAME] = _parent_proposal.pack(*proposal)[None]
+            found[_parent_proposal.NAME] = _parent_proposal.pack(*proposal[:2])[None]
         return found

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.maps._rows import from_model
+from ..engine.maps._rows import Model, from_model
 from ..mcmc._position import FlatState, usable_gradient
 from ..mcmc._step import Record
 from ..transforms._bijector import Change
@@ -78,7 +78,9 @@ def empty(states: FlatState) -> History:
     return History(np.zeros(shape), np.zeros(shape), np.zeros(shape[:3]), empty_steps)
 
 
-def add(history: History, record: Record, first: int, change: Change) -> None:
+def add(
+    history: History, record: Record, first: int, change: Change, model: Model = None
+) -> None:
     """Write a block in place, thinned so that the buffer spans about half the run."""
     steps = first + np.arange(record.table.shape[1])
     stride = max(1, round(steps[-1] / 2 / len(history.steps)))
@@ -90,16 +92,18 @@ def add(history: History, record: Record, first: int, change: Change) -> None:
     history.positions[0][:, slots] = record.positions[:, rows]
     history.gradients[0][:, slots] = usable_gradient(record.gradients[:, rows])
     history.logdensities[0][:, slots] = record.statistics.logdensity[:, rows]
-    remap(history, change, slots)
+    remap(history, change, model, slots)
 
 
-def remap(history: History, change: Change, slots: np.ndarray | None = None) -> None:
+def remap(
+    history: History, change: Change, model: Model, slots: np.ndarray | None = None
+) -> None:
     """Express some slots, or all that are filled, in the coordinates of `change`."""
     slots = np.flatnonzero(history.steps >= 0) if slots is None else slots
     if not change or not slots.size:
         return
     x, g, values = (field[0][:, slots] for field in history[:3])
-    u, slopes, log_jacobian = from_model(change, np.vstack(x), np.vstack(g))
+    u, slopes, log_jacobian = from_model(change, np.vstack(x), np.vstack(g), model)
     history.positions[1][:, slots] = u.reshape(x.shape)
     history.gradients[1][:, slots] = slopes.reshape(x.shape)
     history.logdensities[1][:, slots] = values + log_jacobian.reshape(values.shape)
@@ -114,11 +118,13 @@ def since(history: History, firsts: np.ndarray, is_mapped: bool) -> Draws:
     return Draws(positions, gradients, logdensities, chains, history.steps[places[2]])
 
 
-def pulled(change: Change, draws: Draws) -> Draws:
+def pulled(change: Change, draws: Draws, model: Model = None) -> Draws:
     """Express draws in the chain's coordinates."""
     if not change:
         return draws
-    u, gradients, log_jacobian = from_model(change, draws.positions, draws.gradients)
+    u, gradients, log_jacobian = from_model(
+        change, draws.positions, draws.gradients, model
+    )
     return draws._replace(
         positions=u, gradients=gradients, logdensities=draws.logdensities + log_jacobian
     )

@@ -12,7 +12,7 @@ from ..mcmc._metric import Factor
 from ..mcmc._phase import Phase
 from ..mcmc._step import Record
 from ..transforms._bijector import Change
-from . import _history, _length, _opening, _restarts, _step_size
+from . import _history, _length, _metric, _opening, _restarts, _step_size
 from ._geometry import Geometry
 from ._history import Draws
 from ._schedule import Clock
@@ -205,3 +205,21 @@ def parameters(learner: Learner) -> dict[str, Any]:
     return {name: named[name] for name in Tuning._fields[:-2] if name != "factor"} | {
         "inverse_mass_matrix": metric
     }
+
+
+def without_map(learner: Learner) -> Learner:
+    """The tuning that the latest draws give in the model's own coordinates."""
+    draws = _history.since(learner.history, np.zeros_like(learner.arrivals), False)
+    draws = draws.where(draws.steps >= np.median(draws.steps))
+    with np.errstate(all="ignore"):
+        fit = _metric.fit(draws, np.ones(draws.positions.shape[1]))
+        geometry, widest = _metric.widen(fit.geometry, draws)
+    learner = learner.sharing(
+        geometry=geometry.or_previous(learner.shared.geometry),
+        step_size=learner.shared.step_size / max(widest, 1),
+        max_whitened_sd=widest,
+    )._replace(
+        tuning=learner.tuning._replace(reparameterization=(), parent_proposal=None)
+    )
+    alone = _opening.Assessment(*np.zeros((5, 1)))
+    return learner._replace(tuning=to_tuning(learner, alone, _length.MAX_MEAN_STEPS))

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..mcmc._position import FlatState
 from ..mcmc._step import Record
+from ..transforms._field import field_in
 from . import _history, _length, _metric, _opening, _restarts
 from ._learned import (
     NEVER,
@@ -48,7 +49,9 @@ def learn(
 ) -> tuple[Learner, FlatState]:
     """Call each learner in turn."""
     now, before = int(clock.block_end), learner.change
-    _history.add(learner.history, record, int(clock.block_start), learner.change)
+    _history.add(
+        learner.history, record, int(clock.block_start), learner.change, probes
+    )
     was_pooled = learner.arrivals != NEVER
     tuning, length = learner.tuning, record.table.shape[1]
     own = _opening.assess(record, length, tuning.factor.scale, tuning.step_size)
@@ -80,7 +83,7 @@ def learn(
 
     if starts or learner.change is not before:
         states = to_chains(
-            learner.change, _moved(states.in_model_coordinates, starts, probes)
+            learner.change, _moved(states.in_model_coordinates, starts, probes), probes
         )
     is_on_trial = not np.isnan(learner.shared.expected_log_steps)
     is_final = now == clock.num_steps or learner.shared.is_settled or is_on_trial
@@ -191,10 +194,14 @@ def _learn_metric_and_length(
         draws.steps >= min(shared.last_length_change, draws.steps.max())
     )
     gaps = np.diff(since.steps) * (np.diff(since.chains) == 0)
-    slowest = _length.autocorrelation(since.positions, gaps)
+    slowest = moved = _length.autocorrelation(since.positions, gaps)
+    if (
+        field := field_in(learner.change)
+    ) is not None:  # whose parents no trajectory moves
+        moved = _length.autocorrelation(since.positions[:, field.pattern.members], gaps)
     is_limited = shared.duration / shared.step_size > _length.most_steps(now)
     multiplier = _length.learn_multiplier(
-        shared.length_multiplier, widest, slowest, not (are_apart or is_limited)
+        shared.length_multiplier, widest, moved, not (are_apart or is_limited)
     )
     if multiplier != shared.length_multiplier:
         shared = shared._replace(length_multiplier=multiplier, last_length_change=now)

@@ -31,5 +31,12 @@ def log_step_time(cost: Any, size: int) -> Any:
     return np.log1p(cost / (_USUAL_STEP + _USUAL_STEP_PER_COORDINATE * size))
 
 
+def most_cost(log_gain: float, size: int) -> float:
+    """The cost at which a bijector would lose this gain in log steps, less the margin."""
+    return np.expm1(log_gain - MARGIN) * (
+        _USUAL_STEP + _USUAL_STEP_PER_COORDINATE * size
+    )
+
+
 def is_better(new: Any, old: Any) -> Any:
     return new < old - MARGIN

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import PyTree
 from ..engine._chain import Dimensions, Walker
-from ..engine.maps._rows import from_model
+from ..engine.maps._rows import Model, from_model
 from ..mcmc import _local_scales, _parent_proposal
 from ..mcmc._kernel import Tuning
 from ..mcmc._metric import factorise
@@ -98,12 +98,12 @@ def learned_map(parameters: dict[str, Any], size: int) -> Change:
     return () if array is None else unpack(array[0].astype(float), size)
 
 
-def to_chains(change: Change, states: FlatState) -> FlatState:
+def to_chains(change: Change, states: FlatState, model: Model = None) -> FlatState:
     """Express states of the model in the coordinates of the map."""
     if not change:
         return states
     u, gradient, log_jacobian = from_model(
-        change, states.position, usable_gradient(states.gradient)
+        change, states.position, usable_gradient(states.gradient), model
     )
     return FlatState(u, states.logdensity + log_jacobian, gradient, states)
 

@@ -5,9 +5,10 @@ import numpy as np
 from ..engine.maps._rows import forward
 from ..mcmc import _parent_proposal
 from ..transforms._bijector import Change
+from ..transforms._field import field_in
 from ..transforms._mixture import Mixture, fit_mixture
 from ..transforms._sequence import parents_of
-from . import _metric
+from . import _length, _metric
 from ._history import Draws
 from ._learned import Learner
 from ._probes import Probes
@@ -22,6 +23,7 @@ _FEW = 5
 _LEAST_ACCEPTANCE, _GOOD_ACCEPTANCE = 0.1, 0.4
 # Warm-up has seen little of the tails, so this share of each component is Student's law.
 _TAIL_SHARE = 0.3
+LEAST_JUMPS, _MOST_JUMPS = 2, 4  # after each transition under a field
 
 
 def learn_proposal(
@@ -30,6 +32,11 @@ def learn_proposal(
     draws, rng = learner.draws(clock), np.random.default_rng(int(clock.block_end))
     is_usable = len(draws.steps) >= _LEAST_DRAWS and np.isfinite(draws.positions).all()
     old, proposal = learner.tuning.parent_proposal, None
+    if field_in(learner.change) is not None:
+        proposal = _for_field(old, draws, rng) if is_usable else old
+        return learner._replace(
+            tuning=learner.tuning._replace(parent_proposal=proposal)
+        )
     if not (is_wanted and is_usable):
         coordinates = None
     elif old is None or is_remapped or learner.shared.is_settled:
@@ -40,6 +47,22 @@ def learn_proposal(
         mixture = fit_mixture(draws.positions[:, coordinates], rng, _TAIL_SHARE)
         proposal = _parent_proposal.ParentProposal(coordinates, mixture)
     return learner._replace(tuning=learner.tuning._replace(parent_proposal=proposal))
+
+
+def _for_field(
+    old: _parent_proposal.ParentProposal, draws: Draws, rng: np.random.Generator
+) -> _parent_proposal.ParentProposal:
+    """Only these steps move the parents, so take as many as it needs to move them mostly.
+
+    Chains that have seldom moved would shrink the mixture, so the old one counts too.
+    """
+    t = draws.positions[:, old.coordinates]
+    gaps = np.diff(draws.steps) * (np.diff(draws.chains) == 0)
+    rows = np.vstack([t, old.mixture.draw(rng, _LEAST_DRAWS // 2)])
+    slowest = max(_length.autocorrelation(t, gaps).of_means, 0)
+    count = old.num_steps + int(slowest > 0.4) - int(slowest < 0.15)
+    count = int(np.clip(count, LEAST_JUMPS, _MOST_JUMPS))
+    return old._replace(mixture=fit_mixture(rows, rng, _TAIL_SHARE), num_steps=count)
 
 
 def _choose_coordinates(

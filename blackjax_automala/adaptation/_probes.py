@@ -68,10 +68,14 @@ class Probes:
 
     def __call__(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`positions` may have several leading axes."""
+        self.require(positions[..., 0].size)
+        return self.regardless(positions)
+
+    def regardless(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same, even beyond the budget."""
         rows = positions.reshape(-1, positions.shape[-1])
         if not len(rows):
             return positions[..., 0], positions
-        self.require(len(rows))
         self.spent += len(rows)
         values, gradients = self._evaluate(rows)
         return values.reshape(positions.shape[:-1]), gradients.reshape(positions.shape)

@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from ..mcmc._parent_proposal import ParentProposal
+from ..transforms._sequence import parents_of
 from . import _history, _length, _metric
 from ._geometry import Geometry
 from ._learned import NEVER, Learner
 from ._log_cost import MARGIN, log_steps
+from ._parent_proposal import LEAST_JUMPS
 from ._probes import Probes
 from ._schedule import Clock
 from .structure._conditional import Fresh
@@ -42,7 +45,7 @@ def learn_change(
     steps = np.clip(shared.duration / shared.step_size, 1, _length.MAX_MEAN_STEPS)
     probes.allow(steps * len(learner.arrivals) * total / 2)
     old = learner.change
-    change, gain, fresh = improve(old, given, probes, int(shared.num_searches))
+    change, gain, fresh = improve(old, given, probes, int(shared.num_searches), True)
     probes.allow(np.inf)
     wait = _SEARCH_GROWTH if change is not old else _SEARCH_GROWTH**2
     learner = learner.sharing(
@@ -52,7 +55,7 @@ def learn_change(
         return learner, fit, {}
 
     learner, size = learner.with_map(change), len(shared.geometry.scale)
-    _history.remap(learner.history, learner.change)
+    _history.remap(learner.history, learner.change, probes)
     if gain > 2 * MARGIN:
         step_size = np.clip(shared.step_size, *_STEP_SIZES_UNDER_A_NEW_MAP)
         learner = learner.changed_at(now).sharing(step_size=step_size)
@@ -64,6 +67,13 @@ def learn_change(
 def _started_afresh(learner: Learner, fresh: Fresh, now: int) -> Learner:
     """The draws so far were not from the posterior, so the metric forgets them."""
     old = learner.shared.geometry
+    if fresh.proposal is not None:
+        proposal = ParentProposal(
+            parents_of(learner.change), fresh.proposal, LEAST_JUMPS
+        )
+        learner = learner._replace(
+            tuning=learner.tuning._replace(parent_proposal=proposal)
+        )
     is_moved = np.isin(np.arange(len(learner.arrivals)), list(fresh.starts))
     return learner.sharing(
         geometry=Geometry.diagonal(fresh.scale).or_previous(old),

@@ -3,11 +3,13 @@
 from . import _constraining, _driver, _ladder, _local_scales, _parents, _transition
 from ._loading import address_of
 from .maps import (
+    _basis,
     _blocks,
     _conditional,
     _covariance,
     _dense,
     _effects,
+    _field,
     _rows,
     _shrinkage,
     _table,
@@ -27,6 +29,8 @@ PIECES = (
     _dense.whiten,
     _conditional.apply,
     _shrinkage.apply,
+    _field.apply,
+    _basis.apply,
     _parents.propose,
     _ladder.regroup,
     _ladder.temper,

@@ -6,13 +6,12 @@ import numpy as np
 
 from .._arrays import PyTree
 from ..mcmc._kernel import Tuning
-from ..mcmc._parent_proposal import ParentProposal
 from ..mcmc._phase import Phase, relative_rounding
 from ..mcmc._position import FlatState
 from ..mcmc._step import Record, Statistics
+from ..transforms._field import field_in
 from . import _local_scales, _parents
 from ._loading import routine
-from ._mixture import density_of
 from ._records import Routine
 from ._state import (
     IDLE,
@@ -26,7 +25,7 @@ from ._state import (
     Settings,
     Trial,
 )
-from .maps._rows import routines
+from .maps._rows import readers, routines
 
 NUM_UNIFORMS = 6
 _NUMBERS = [name for name in Tuning._fields if name in Settings.fields]
@@ -62,7 +61,8 @@ class SingleChain:
     def __init__(self, is_hmc: bool, dimensions: Dimensions) -> None:
         size, length, precision, num_densities = dimensions
         self._change: Any = None
-        self._proposal: ParentProposal | None = None
+        self._proposal: Any = None
+        self._jumps: list[_parents.ParentsJump] = []
         self._steps = range(0)
         state, proposal, tip = (Point.empty(size, num_densities) for _ in range(3))
         self.chain = Chain(
@@ -117,17 +117,16 @@ class SingleChain:
             metric.local_scales = [routine(_local_scales.rescale, local)]
         if (change := tuning.reparameterization or ()) is not self._change:
             self._change, chain.maps = change, routines(change)
-            chain.reversed_maps = chain.maps[::-1]
+            chain.reversed_maps, chain.readers = chain.maps[::-1], readers(chain.maps)
+            for reader in chain.readers:
+                reader.record.state = chain.state.position
+        if (field := field_in(change)) is not None:
+            metric.whole_scale = metric.whole_scale.copy()
+            metric.whole_scale[field.parents] = 0
         if (proposal := tuning.parent_proposal) is not self._proposal:
-            self._proposal, chain.jumps = proposal, []
-            if proposal is not None:
-                self._jump = _parents.ParentsJump(
-                    place=chain.place,
-                    coordinates=proposal.coordinates,
-                    density=density_of(proposal.mixture),
-                    old=np.zeros(len(proposal.coordinates)),
-                )
-                chain.jumps = [routine(_parents.propose, self._jump)]
+            self._proposal = proposal
+            self._jumps = _parents.jumps_of(proposal, chain.place) if proposal else []
+            chain.jumps = [routine(_parents.propose, jump) for jump in self._jumps]
 
     def set_phase(self, phase: Phase) -> None:
         for name, value in phase._asdict().items():
@@ -140,10 +139,8 @@ class SingleChain:
         point.model_position[:] = given.position
         point.answer[:-1], point.answer[-1] = given.gradient, given.logdensity
         self.draw_noise(rng)
-        if self._proposal is not None:
-            jump, length = self._jump, len(chain.table)
-            jump.log_uniforms = -rng.standard_exponential(length)
-            jump.proposals = self._proposal.mixture.draw(rng, length)
+        for jump in self._jumps:
+            _parents.draw_noise(jump, self._proposal, rng, len(chain.table))
         self._steps, chain.place.step, chain.place.stop = steps, steps.start, steps.stop
 
     def draw_noise(self, rng: np.random.Generator) -> None:
@@ -151,7 +148,7 @@ class SingleChain:
         chain = self.chain
         rng.standard_normal(out=chain.momenta)
         np.subtract(1, rng.random(out=chain.uniforms), out=chain.uniforms)
-        chain.stage, chain.is_waiting = IDLE, False
+        chain.stage, chain.is_waiting, chain.is_reading = IDLE, False, False
 
     def unload(self) -> tuple[FlatState, Record]:
         chain, point = self.chain, self.chain.state

@@ -65,9 +65,8 @@ def make_plan(chain: Chain) -> None:
 
     metric.eta[0], metric.weight = eta, eta * metric.whole_weight
     for i in range(len(metric.scale)):
-        metric.scale[i] = metric.whole_scale[i] / (
-            eta + (1 - eta) * metric.whole_scale[i]
-        )
+        whole = metric.whole_scale[i]
+        metric.scale[i] = whole / (eta + (1 - eta) * whole) if whole != 0 else 0.0
     copy(state.momentum, chain.momenta[chain.place.step])
     state.kinetic_energy = kinetic_energy(state)
     if not 0 < plan.step_size < math.inf:

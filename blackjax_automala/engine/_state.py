@@ -6,8 +6,8 @@ from ._records import Matrix, Routine, Struct, Vector
 
 # What a chain will do with the gradient that it waits for.
 IDLE, INTEGRATING, JUMPING, REDRAWING = range(4)
-# The operations of a bijector, and those of local scales.
-FORWARD, PULLBACK, INVERSE = range(3)
+# The operations of a bijector, of one that reads the model, and of local scales.
+FORWARD, PULLBACK, INVERSE, ASK, TAKE = range(5)
 ON_FORCE, ON_DRIFT = range(2)
 
 
@@ -123,6 +123,7 @@ class Chain(Struct):
     metric: Metric
     maps: list[Routine]  # in the order in which they act on the position
     reversed_maps: list[Routine]
+    readers: list[Routine]  # any map that needs gradients of its own before it can act
     # Each writes a proposal into the vector, and gives the least gain that is accepted.
     jumps: list[Routine]
     # Each mixes a reference into the tip's density, and into its gradient.
@@ -138,6 +139,7 @@ class Chain(Struct):
 
     stage: int
     is_waiting: bool
+    is_reading: bool  # so that the answer is for a reader
     state: Point
     proposal: Point
     errors: Errors  # of the proposal
@@ -147,4 +149,5 @@ class Chain(Struct):
     reverse: NativeSearch
     spare: NativeSearch
     num_gradients: int
-    least_gain: float  # at which the jump under way is accepted
+    jump: int  # the one under way
+    least_gain: float  # at which that is accepted

@@ -4,7 +4,7 @@ import math
 
 from ..mcmc._trajectory import LARGEST_ANGLE, LEAST_ANGLE
 from ._records import Vector, native, native_sum
-from ._state import FORWARD, ON_DRIFT, ON_FORCE, PULLBACK, Chain, Metric, Point
+from ._state import ASK, FORWARD, ON_DRIFT, ON_FORCE, PULLBACK, Chain, Metric, Point
 from ._vectors import add_rows, add_scaled, call_each, copy, multiply
 
 
@@ -27,10 +27,12 @@ def kinetic_energy(point: Point) -> float:
 
 @native
 def ask_at_tip(chain: Chain) -> None:
-    """Wait for the model's gradient at the tip's position."""
+    """Wait for the model's gradient at the tip's position, or first at a reader's."""
     tip = chain.trial.tip
     copy(tip.model_position, tip.position)
-    tip.log_jacobian = call_each(chain.maps, FORWARD, tip.model_position)
+    chain.is_reading = call_each(chain.readers, ASK, tip.model_position) > 0
+    if not chain.is_reading:
+        tip.log_jacobian = call_each(chain.maps, FORWARD, tip.model_position)
     chain.is_waiting = True
 
 

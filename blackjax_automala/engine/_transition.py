@@ -10,8 +10,8 @@ from ..mcmc._search import EXHAUSTED, FOUND, RUNNING
 from ..mcmc._step import Statistics
 from . import _search, _trajectory
 from ._plan import amend_in_opening, make_plan
-from ._records import Vector, native
-from ._state import FORWARD, IDLE, INTEGRATING, JUMPING, Chain
+from ._records import Vector, call, native
+from ._state import FORWARD, IDLE, INTEGRATING, JUMPING, TAKE, Chain
 from ._vectors import call_each, copy
 
 _NONE, _IRREVERSIBLE, _METROPOLIS, _NON_FINITE, _SEARCH_EXHAUSTED = range(5)
@@ -33,6 +33,12 @@ COLUMN = Statistics(*range(len(Statistics._fields)))
 def advance(chain: Chain, operation: int, unused: Vector) -> float:
     """Take in any answer, and run until the next gradient or the end of the block."""
     trial = chain.trial
+    if chain.is_reading:
+        call_each(chain.readers, TAKE, trial.tip.answer)
+        # A block also reads for its first state. Statistics do not depend on blocks.
+        chain.num_gradients += chain.stage == JUMPING
+        _trajectory.ask_at_tip(chain)
+        return 0.0
     if chain.stage != IDLE:
         _trajectory.receive_at_tip(chain)
     while chain.place.step < chain.place.stop:
@@ -45,21 +51,22 @@ def advance(chain: Chain, operation: int, unused: Vector) -> float:
             is_integrating = not _is_trial_over(chain) or _conclude_trial(chain)
         else:
             _conclude_jump(chain)
-            _record(chain)
-            continue
         if is_integrating:
             chain.stage = INTEGRATING
             if trial.num_steps == 0:
                 _begin_trial(chain)
             _trajectory.kick_and_drift(chain)
         else:
-            _finish(chain)
-            if len(chain.jumps) == 0:
+            if chain.stage <= INTEGRATING:
+                _finish(chain)
+            if chain.jump >= len(chain.jumps):
                 _record(chain)
                 continue
             chain.stage = JUMPING
             copy(trial.tip.position, chain.state.position)
-            chain.least_gain = call_each(chain.jumps, FORWARD, trial.tip.position)
+            chain.least_gain = call(
+                chain.jumps[chain.jump], FORWARD, trial.tip.position
+            )
         _trajectory.ask_at_tip(chain)
         break
     return 0.0
@@ -72,7 +79,7 @@ def _begin(chain: Chain) -> bool:
     _search.start(chain.forward, chain.plan.num_steps)
     _search.start(chain.reverse, chain.plan.num_steps)
     chain.errors.last = chain.errors.lowest = chain.errors.highest = 0.0
-    chain.num_gradients = chain.trial.num_steps = 0
+    chain.num_gradients = chain.trial.num_steps = chain.jump = 0
     return chain.plan.fault == _NONE
 
 
@@ -186,6 +193,7 @@ def _conclude_jump(chain: Chain) -> None:
     tip = chain.trial.tip
     gain = tip.logdensity - chain.state.logdensity
     chain.num_gradients += 1
+    chain.jump += 1
     if chain.stage != JUMPING or chain.least_gain < gain < math.inf:
         _trajectory.copy_point(chain.state, tip)
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._finding import Finding, Kind
 from ..results._diagnostics import variance_of_mean
 from ..transforms._bijector import Change
+from ..transforms._field import field_in
 from ._bridge import Bridge, bridge, variance_over_chains
 from ._other_modes import Evaluate, find_other_mode
 from ._proposal import Proposal, fit_proposal, held_out
@@ -81,7 +82,8 @@ def estimate(
                 break
         if evidence.warnings:
             return evidence
-        changes: list[Change] = [(), change] if change else [()]
+        # No gradient in a field's coordinates moves its parents.
+        changes: list[Change] = [(), change] if change and not field_in(change) else [()]
         rows = _rows(attempts[0].positions)
         mode = find_other_mode(
             rows, changes, evaluate, is_unexplained, evidence.estimate, rng
@@ -108,7 +110,7 @@ def _bridge_halves(
         KeptStates(*(_rows(x[:, half]) for x in chains))
         for half in (slice(length // 2), slice(length // 2, None))
     )
-    proposal = _best_proposal(first, change, rng)
+    proposal = _best_proposal(first, change, evaluate, rng)
     of_chains = second.logdensities - proposal.logdensity(second.positions)
     proposed, own = proposal.draw(rng, len(of_chains))
     of_proposals = evaluate(proposed)[0] - own
@@ -149,10 +151,10 @@ def _largest_rhat(chains: KeptStates) -> float:
 
 
 def _best_proposal(
-    rows: KeptStates, change: Change, rng: np.random.Generator
+    rows: KeptStates, change: Change, evaluate: Evaluate, rng: np.random.Generator
 ) -> Proposal:
     """A map that helps the chains can still be a poor density, so try without it too."""
-    proposal, own = fit_proposal(change, rows.positions, rows.gradients, rng)
+    proposal, own = fit_proposal(change, rows.positions, rows.gradients, rng, evaluate)
     log_weights = rows.logdensities[held_out(len(rows.logdensities))] - own
     if change and not log_weights.std() < _NARROW_LOG_WEIGHTS:
         plain, other = fit_proposal((), rows.positions, rows.gradients, rng)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.maps._rows import forward, from_model
+from ..engine.maps._rows import Model, forward, from_model
 from ..transforms._bijector import Change
 from ..transforms._mixture import Mixture, fit_mixture
 from ..transforms._sequence import parents_of
@@ -57,11 +57,12 @@ class Proposal(NamedTuple):
     mixture: Mixture
     features: Features
     layers: tuple[Layer, ...]
+    model: Model
 
     def logdensity(self, positions: np.ndarray) -> np.ndarray:
         """At rows in the model's coordinates."""
         u, _, log_jacobian = from_model(
-            self.change, positions, np.zeros_like(positions)
+            self.change, positions, np.zeros_like(positions), self.model
         )
         leaders = u[:, self.is_leader]
         features = self.features(leaders)
@@ -95,7 +96,7 @@ class Proposal(NamedTuple):
         u = np.empty((len(leaders), len(self.is_leader)))
         u[:, self.is_leader] = leaders
         u[:, ~self.is_leader] = others
-        positions, log_jacobian, _ = forward(self.change, u)
+        positions, log_jacobian, _ = forward(self.change, u, self.model)
         return positions, logdensity - log_jacobian
 
 
@@ -104,9 +105,10 @@ def fit_proposal(
     positions: np.ndarray,
     gradients: np.ndarray,
     rng: np.random.Generator,
+    model: Model = None,
 ) -> tuple[Proposal, np.ndarray]:
     """Also give its log density at the rows that `held_out` marks, which fit no layer."""
-    u, gradients, log_jacobian = from_model(change, positions, gradients)
+    u, gradients, log_jacobian = from_model(change, positions, gradients, model)
     gradients = np.nan_to_num(gradients, posinf=0, neginf=0)
     is_held_out = held_out(len(u))
     is_leader = _choose_leaders(change, u[is_held_out], gradients[is_held_out])
@@ -125,7 +127,7 @@ def fit_proposal(
             features(leaders[is_held_out]),
         )
     logdensities = mixture.evaluate(leaders[is_held_out])[0] + judged.logdensity
-    return Proposal(change, is_leader, mixture, features, layers), logdensities
+    return Proposal(change, is_leader, mixture, features, layers, model), logdensities
 
 
 def held_out(count: int) -> np.ndarray:

@@ -32,6 +32,9 @@ _COUNTER = 2**32 - 1
 class ParentProposal(NamedTuple):
     coordinates: np.ndarray
     mixture: Mixture
+    num_steps: int = (
+        1  # after each transition; only the engine takes more, under a field
+    )
 
 
 class _Row(IntEnum):

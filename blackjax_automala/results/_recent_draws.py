@@ -12,6 +12,7 @@ from ..adaptation._probes import Probes
 from ..engine.maps._rows import from_model, inverse
 from ..mcmc._position import gradient_warning
 from ..transforms._bijector import Change
+from ..transforms._field import field_in
 from ._names import Naming, as_elements, listed, named_leaves
 
 _MAX_VALUES, _MAX_ROWS, _LENGTHS = 2**18, 2**14, (16, 2000)
@@ -144,6 +145,8 @@ def _heavy_tails(
 ) -> Iterator[Finding]:
     """Judge the tails in the chain's own coordinates, where a map may have tamed them."""
     shape, x, gradients = x.shape, np.concatenate(x), np.concatenate(gradients)
+    if field_in(change) is not None:
+        return  # its parents move by steps whose proposals have heavy tails
     some = inverse(change, x[:: len(x) // _LEAST_ROWS_FOR_TAILS])
     distances = np.abs(some - np.median(some, axis=0))
     if (

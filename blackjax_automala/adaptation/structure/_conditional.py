@@ -1,22 +1,24 @@
 """Fit the map that whitens the other coordinates given the parents."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...engine.maps._rows import forward
 from ...transforms._conditional import Conditional, most_couplings
+from ...transforms._mixture import Mixture
 from .._history import Draws
 from .._log_cost import is_better, log_step_time
 from .._probes import Probes
 from .._restarts import stay_in_their_modes
 from . import _design, _laplace, _sparsity
+from ._graph import Graph, conditional_scale
 from ._interpolation import interpolate
 from ._laplace import Structure
 
-# Numbers of design points, as polynomials in the number of parents: the usual one, and the
-# least from which a network can be fitted.
-_NUM_POINTS, _LEAST_POINTS = (4, 14, 24), (3, 4)
+# As a polynomial in the number of parents: the fewest points that can fit a network.
+_LEAST_POINTS = 3, 4
 # This share of the points, the highest, is spread as widely as the posterior.
 _TYPICAL_SHARE = 0.25
 
@@ -26,6 +28,7 @@ class Fresh(NamedTuple):
 
     starts: dict[int, np.ndarray]  # for those that are still outside it
     scale: np.ndarray  # in the map's coordinates
+    proposal: Mixture | None = None  # for the parents of a field
 
 
 class Found(NamedTuple):
@@ -37,21 +40,20 @@ def find_conditional(
     probes: Probes,
     draws: Draws,
     parents: np.ndarray,
+    graph: Graph,
     to_beat: float,
     rng: np.random.Generator,
 ) -> Found | None:
-    structure = _find_structure(probes, draws, parents)
+    structure = _find_structure(probes, draws, parents, graph)
     size = draws.positions.shape[1]
     if structure is None or not is_better(
         log_step_time(structure.forest.num_links, size), to_beat
     ):
         return None
     count = len(parents)
-    num_points = int(np.polyval(_NUM_POINTS, count))
-    probes.require(num_points * (len(structure.forest.levels) + 2))
-    points = _design.explore(
-        probes, structure, parents, draws.positions, num_points, rng
-    )
+    probes.require(_design.count_points(count) * (len(structure.forest.levels) + 2))
+    laplace = partial(_laplace.approximate, probes, structure)
+    points = _design.explore(laplace, probes, parents, draws.positions, rng)
     if len(points.log_marginal) < np.polyval(_LEAST_POINTS, count):
         return None
     part = interpolate(structure.forest, parents, points, rng)
@@ -60,7 +62,7 @@ def find_conditional(
         draws.chains, return_index=True, return_counts=True
     )
     ends = draws.positions[np.r_[firsts + counts - 1, firsts]]
-    heights = _laplace.approximate(probes, structure, ends).log_marginal
+    heights = laplace(ends).log_marginal
     depths, reach = points.log_marginal.max() - heights, _design.reach(count)
     if depths.min() < -_TYPICAL_SHARE * reach:
         return None  # the points have missed where a chain already is
@@ -80,7 +82,7 @@ def find_conditional(
     outside = np.flatnonzero(depths[: len(chains)] > reach / 2)
 
     def approximate(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = _laplace.approximate(probes, structure, rows)
+        found = laplace(rows)
         return found.modes.T, found.log_marginal
 
     if outside.size:
@@ -91,13 +93,13 @@ def find_conditional(
 
 
 def _find_structure(
-    probes: Probes, draws: Draws, parents: np.ndarray
+    probes: Probes, draws: Draws, parents: np.ndarray, graph: Graph
 ) -> Structure | None:
-    x = draws.positions
-    most_links = most_couplings(x.shape[1])
-    scale = np.fmin(1 / np.abs(draws.gradients).mean(axis=0), x.std(axis=0))
-    scale = np.where(scale > 0, scale, 1)
-    among = np.setdiff1d(np.arange(x.shape[1]), parents)
-    links = _sparsity.find_links(probes, x[-1], scale, among)
-    forest = None if links is None else _sparsity.eliminate(links, among, most_links)
+    size, scale = draws.positions.shape[1], conditional_scale(draws)
+    among, links = np.setdiff1d(np.arange(size), parents), graph.links
+    if not graph.is_as_written:
+        links = _sparsity.find_links(probes, draws.positions[-1], scale, among)
+    if links is None:
+        return None
+    forest = _sparsity.find_forest(links, among, most_couplings(size))
     return None if forest is None else Structure(forest, scale)

@@ -4,12 +4,17 @@ The Laplace approximation gives that marginal, necks included, long before any c
 Each round draws from a Student law that is fitted to the points so far by their importance.
 """
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 
 from .._probes import Probes
-from ._laplace import Laplace, Structure, approximate
+from ._laplace import Laplace
 
+# From rows to the modes at their parents.
+Approximate = Callable[[np.ndarray], Laplace]
+_NUM_POINTS = 4, 14, 24  # as a polynomial in the number of parents
 _DEGREES = 6
 # Rounds that still climb from a distant start do not count as level.
 _ROUNDS_IF_EVEN, _MAX_LEVEL_ROUNDS, _MAX_ROUNDS = 4, 12, 48
@@ -24,20 +29,47 @@ _QUARTILES = 0.25, 0.75
 _MOST_SHRINKAGE = 0.5
 
 
+def count_points(num_parents: int) -> int:
+    return int(np.polyval(_NUM_POINTS, num_parents))
+
+
 def reach(num_parents: int) -> float:
     """A chain hardly ever falls this far below the top of the log marginal."""
     return _REACH + _REACH_PER_PARENT * num_parents
 
 
 def explore(
+    approximate: Approximate,
     probes: Probes,
-    structure: Structure,
     parents: np.ndarray,
     positions: np.ndarray,
-    num_points: int,
     rng: np.random.Generator,
 ) -> Laplace:
-    """`positions` are draws, from which the first round sets out."""
+    """Give points within reach, which include the far end of every tail."""
+    points, _, probes_each = cover(approximate, probes, parents, positions, rng)
+    return _extended(approximate, probes, parents, points, probes_each, rng)
+
+
+def resampled(
+    points: Laplace, log_proposal: np.ndarray, size: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Rows whose parents follow the marginal, from what `cover` gave."""
+    weights = _capped(points.log_marginal - log_proposal, 4 * size + 4)
+    return points.modes.T[rng.choice(len(weights), count_points(size), p=weights)]
+
+
+def cover(
+    approximate: Approximate,
+    probes: Probes,
+    parents: np.ndarray,
+    positions: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[Laplace, np.ndarray, float]:
+    """Give points, the log density from which they came, and the probes that each took.
+
+    `positions` are draws, from which the first round sets out.
+    """
+    num_points = count_points(len(parents))
     size, t = len(parents), positions[:, parents]
     # The points follow a power of the marginal, so that they reach well into its tails.
     power = _POWER * size**_GROWTH_OF_POWER
@@ -53,15 +85,15 @@ def explore(
         nearest = starts[np.argmin(np.vecdot(gaps, gaps), axis=1)]
         nearest[:, parents] = new
         spent = probes.spent
-        rounds.append(approximate(probes, structure, nearest))
+        rounds.append(approximate(nearest))
 
         heights = np.concatenate([each.log_marginal for each in rounds])
-        is_kept = heights > heights.max() - reach(size)
-        if np.isfinite(heights).sum() <= size + 1:
-            break
+        is_kept = heights >= heights.max() - reach(size)
         modes = np.hstack([each.modes for each in rounds]).T
         starts, t = modes[is_kept], modes[:, parents]
         proposal = np.logaddexp.reduce([_log_student(t, *law) for law in laws])
+        if np.isfinite(heights).sum() <= size + 1:
+            break
         weights = np.exp((logs := power * heights - proposal) - logs.max())
         # Even weights show that no region of any mass was thinly covered.
         is_even = weights.sum() ** 2 > _LEAST_EVENNESS * num_points * np.sum(weights**2)
@@ -72,17 +104,21 @@ def explore(
             break
         # Until then a few points would rule, so the best share one weight. Their spread
         # about the old centre lets the next round reach further in their direction.
-        num_best = min(2 * size + 2, np.isfinite(heights).sum())
-        weights = np.minimum(weights, np.sort(weights)[-num_best])
-        weights /= weights.sum()
+        weights = _capped(logs, 2 * size + 2)
         centre, root = weights @ t, _root(t - centre, weights)
-    each = (probes.spent - spent) / batch
-    return _extended(probes, structure, parents, _joined(rounds), each, rng)
+    return _joined(rounds), proposal, (probes.spent - spent) / batch
+
+
+def _capped(log_weights: np.ndarray, count: int) -> np.ndarray:
+    """Weights that sum to 1, of which the largest `count` are equal."""
+    cap = np.sort(log_weights[np.isfinite(log_weights)])[-count:][0]
+    weights = np.exp(np.minimum(log_weights - cap, 0))
+    return weights / weights.sum()
 
 
 def _extended(
+    approximate: Approximate,
     probes: Probes,
-    structure: Structure,
     parents: np.ndarray,
     points: Laplace,
     probes_each: float,
@@ -115,7 +151,7 @@ def _extended(
             rays[-1][:, parents] = top + moves
         if not rays or not probes.can_spend(2 * probes_each * sum(map(len, rays))):
             break
-        found = approximate(probes, structure, np.vstack(rays))
+        found = approximate(np.vstack(rays))
         points = _within_reach(_joined([points, found]), size)
     return points
 

@@ -5,18 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...engine.maps._rows import Model
 from ...transforms._bijector import Change
 from ...transforms._conditional import MAX_PARENTS, Conditional
 from ...transforms._effects import Effects
+from ...transforms._field import Field, field_in
 from ...transforms._sequence import parents_of
 from ...transforms._shrinkage import Shrinkage
 from ...transforms._tails import Tails
 from .. import _metric
 from .._history import Draws, pulled
-from .._log_cost import MARGIN, is_better, log_step_time, log_steps
+from .._log_cost import MARGIN, is_better, log_step_time, log_steps, most_cost
 from .._probes import OverBudget, Probes
 from ._conditional import Fresh, find_conditional
 from ._effects import find_effects
+from ._field import find_field, refit_field
+from ._graph import find_graph, find_pattern
 from ._parents import choose_parents
 from ._shrinkage import find_shrinkage
 from ._tails import find_tails, with_far_rows
@@ -24,6 +28,7 @@ from ._tails import find_tails, with_far_rows
 _MAX_ROWS, _MAX_VALUES, LEAST_ROWS = 300, 2 * 10**5, 96
 _MAX_ATTEMPTS = 4
 _MOST_PARENTS_FOR_A_NETWORK = 6  # with more, it is not tried beside a closed form
+_LARGEST_GAIN = 5.0  # in log steps, that a field is expected to bring
 _SOLVED = 0.7  # log steps that leave too little to try another kind of map
 
 
@@ -40,8 +45,8 @@ class _Candidate(NamedTuple):
     misfit: np.ndarray
 
     @classmethod
-    def of(cls, change: Change, draws: Draws) -> "_Candidate":
-        mapped, size = pulled(change, draws), draws.positions.shape[1]
+    def of(cls, change: Change, draws: Draws, model: Model = None) -> "_Candidate":
+        mapped, size = pulled(change, draws, model), draws.positions.shape[1]
         if not np.isfinite(mapped.positions + mapped.gradients).all():
             return cls(change, mapped, np.full(size, np.inf))
         return cls(change, mapped, _metric.fit(mapped, np.ones(size)).misfit)
@@ -78,13 +83,23 @@ class _Candidate(NamedTuple):
         return self.log_steps + log_step_time(cost, len(self.misfit))
 
 
-def improve(change: Change, draws: Draws, probes: Probes, attempt: int) -> Decision:
+def improve(
+    change: Change,
+    draws: Draws,
+    probes: Probes,
+    attempt: int,
+    allows_field: bool = False,
+) -> Decision:
     size = draws.positions.shape[1]
     draws = draws.at_most(np.clip(_MAX_VALUES // size, LEAST_ROWS, _MAX_ROWS))
     kept = tuple(bijector for bijector in change if not isinstance(bijector, Tails))
-    mapped = pulled(kept, draws)
+    mapped, has_field = (
+        pulled(kept, draws, probes.regardless),
+        field_in(kept) is not None,
+    )
     with contextlib.suppress(OverBudget):
-        draws, mapped = with_far_rows(kept, draws, mapped, probes)
+        if not has_field:
+            draws, mapped = with_far_rows(kept, draws, mapped, probes)
     plain = _Candidate.of((), draws)
     untailed = current = (
         _Candidate.of((), mapped)._replace(change=kept) if kept else plain
@@ -100,13 +115,18 @@ def improve(change: Change, draws: Draws, probes: Probes, attempt: int) -> Decis
     to_beat = min(current.log_steps, retuned.log_steps if kept else np.inf)
     is_due = attempt < _MAX_ATTEMPTS and to_beat >= 2 * MARGIN * (1 + attempt)
     with contextlib.suppress(OverBudget, np.linalg.LinAlgError):
-        if is_open and is_due and size > 1:
-            rng = np.random.default_rng(attempt)
-            if on_trial := _probe(candidates, to_beat, plain, probes, rng):
+        rng = np.random.default_rng(attempt)
+        if has_field and attempt < _MAX_ATTEMPTS and to_beat > MARGIN:
+            refitted = refit_field(kept, probes, draws, rng)
+            candidates.append(_Candidate.of(refitted, draws, probes).with_tails())
+        elif is_open and is_due and size > 1:
+            if on_trial := _probe(
+                candidates, to_beat, plain, probes, rng, allows_field
+            ):
                 return on_trial
     kinds = {type(bijector) for each in candidates for bijector in each.change}
     may_shrink = attempt < _MAX_ATTEMPTS or Shrinkage in kinds
-    has_network = any(isinstance(bijector, Conditional) for bijector in kept)
+    has_network = any(isinstance(bijector, Conditional | Field) for bijector in kept)
     if may_shrink and not has_network and not any(x.is_solved for x in candidates):
         # One scale for many effects is a case of the closed form.
         found = find_shrinkage(
@@ -133,6 +153,7 @@ def _probe(
     plain: _Candidate,
     probes: Probes,
     rng: np.random.Generator,
+    allows_field: bool,
 ) -> Decision | None:
     """Add the maps that probes find. Return one that the draws so far cannot judge."""
     draws, is_declared = plain.draws, probes.variables.is_constrained
@@ -150,9 +171,16 @@ def _probe(
         # Its exact tests find scales that hardly change the curvature at these draws.
         if len(both := np.union1d(parents, effects.used_parents)) <= MAX_PARENTS:
             parents = both
-    if not has_network:
+    if not has_network or (graph := find_graph(probes, draws, parents)) is None:
         return None
-    network = find_conditional(probes, draws, parents, to_beat, rng)
+    size = len(plain.misfit)
+    if allows_field and probes.precision < np.finfo(np.float32).eps:
+        pattern = find_pattern(graph, most_cost(min(to_beat, _LARGEST_GAIN), size))
+        if pattern and (found := find_field(probes, graph, pattern, parents, rng)):
+            return Decision(
+                found.change, np.inf, Fresh({}, np.ones(size), found.proposal)
+            )
+    network = find_conditional(probes, draws, parents, graph, to_beat, rng)
     if network is not None and network.fresh is not None:
         return Decision((network.part,), np.inf, network.fresh)
     if network is not None:
