@@ -7,11 +7,15 @@ import numpy as np
 
 from ..engine._chain import Dimensions, SingleChain
 from ..mcmc import _parent_proposal
+from ..mcmc._kernel import Tuning
+from ..mcmc._metric import Factor
 from ..mcmc._phase import Phase
 from ..mcmc._position import FlatState
 from ..mcmc._step import Record
 from ..transforms import _packing
-from ..transforms._field import field_in
+from ..transforms._basis import Basis
+from ..transforms._field import Field, Pattern, field_in
+from ..transforms._mixture import Mixture
 from . import _history, _learned, _learning
 from ._earlier import EarlierTuning, adopt, is_time_to_adopt, settled_only_if_together
 from ._learned import Learner, Options
@@ -38,6 +42,7 @@ class AutoHMCMove(Move):
             settings,
             seeks_impropriety=True,
             keeps_trials_near=True,
+            may_learn_again=True,
         )
 
     def walker(self, dimensions: Dimensions) -> SingleChain:
@@ -78,3 +83,36 @@ class AutoHMCMove(Move):
         if (proposal := learner.tuning.parent_proposal) is not None:
             found[_parent_proposal.NAME] = _parent_proposal.pack(*proposal[:2])[None]
         return found
+
+    def export(self, states: FlatState, tuning: Tuning) -> dict[str, Any] | None:
+        """The parameters lack a field, and so all the tuning that goes with it."""
+        if field_in(tuning.reparameterization) is None:
+            return None
+        field, *basis = tuning.reparameterization
+        return {
+            "field": field,
+            "basis": basis[0] if basis else None,
+            "tuning": tuning._replace(reparameterization=None),
+            "states": states._asdict() | {"original": None},
+        }
+
+    def restore(
+        self, parameters: dict[str, Any], latest: FlatState, exported: Any
+    ) -> tuple[FlatState, Tuning]:
+        if exported is None:
+            return super().restore(parameters, latest, exported)
+        field, named = exported["field"], exported["tuning"]
+        change = (
+            Field(**field | {"pattern": Pattern(**field["pattern"])}),
+            *([Basis(**exported["basis"])] if "basis" in exported else []),
+        )
+        saved = named["parent_proposal"]
+        proposal = _parent_proposal.ParentProposal(
+            saved["coordinates"], Mixture(**saved["mixture"]), int(saved["num_steps"])
+        )
+        tuning = Tuning(**named)._replace(
+            factor=Factor(**named["factor"]),
+            reparameterization=change,
+            parent_proposal=proposal,
+        )
+        return FlatState(**exported["states"], original=latest), tuning

@@ -45,6 +45,11 @@ class Draws(NamedTuple):
         """A third of the rows, in short runs. A draw never changes sides."""
         return (self.steps // _FOLD_LENGTH + self.chains) % _NUM_FOLDS == _NUM_FOLDS - 1
 
+    @property
+    def gaps(self) -> np.ndarray:
+        """The steps from each row to the next, or 0 where a chain ends."""
+        return np.diff(self.steps) * (np.diff(self.chains) == 0)
+
     def spreads(self) -> np.ndarray:
         """Deviations that heavy tails do not inflate."""
         return np.ptp(np.quantile(self.positions, _ONE_DEVIATION, axis=0), axis=0) / 2

@@ -267,8 +267,10 @@ def _never_falls(ray: _Ray) -> bool:
     values, gradients = probes(at(last * _OUTER_HALF))
     is_level = np.isfinite(values).all() and values[1] > values[0] - _LEVEL
     slopes = gradients @ direction * last * np.ptp(_OUTER_HALF)
-    # A wide prior has hardly begun to fall where `exp` overflows, but it falls ever faster.
-    return bool(is_level and not slopes[1] < values[1] - values[0] < slopes[0] < 0)
+    # A wide prior has hardly begun to fall where `exp` overflows, but its slope is falling.
+    rise, bend = values[1] - values[0], slopes[0] - slopes[1]
+    is_parabola = abs(rise - slopes.mean()) < _LEVEL * bend
+    return bool(is_level and not (is_parabola or slopes[1] < rise < slopes[0] < 0))
 
 
 def tuning_for_improper_posterior(tuning: Tuning) -> Tuning:

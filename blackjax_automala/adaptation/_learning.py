@@ -193,7 +193,7 @@ def _learn_metric_and_length(
     since = draws.where(
         draws.steps >= min(shared.last_length_change, draws.steps.max())
     )
-    gaps = np.diff(since.steps) * (np.diff(since.chains) == 0)
+    gaps = since.gaps
     slowest = moved = _length.autocorrelation(since.positions, gaps)
     if (
         field := field_in(learner.change)

@@ -43,6 +43,7 @@ class Traits(NamedTuple):
     max_opening_rounds: int = 0
     seeks_impropriety: bool = False
     keeps_trials_near: bool = False
+    may_learn_again: bool = False
     crosses_modes: bool = False
 
 

@@ -23,7 +23,8 @@ _FEW = 5
 _LEAST_ACCEPTANCE, _GOOD_ACCEPTANCE = 0.1, 0.4
 # Warm-up has seen little of the tails, so this share of each component is Student's law.
 _TAIL_SHARE = 0.3
-LEAST_JUMPS, _MOST_JUMPS = 2, 4  # after each transition under a field
+LEAST_JUMPS, _MOST_JUMPS = 2, 6  # after each transition under a field
+_SLOW = 0.4  # an autocorrelation of its parents, above which they take more
 
 
 def learn_proposal(
@@ -57,10 +58,9 @@ def _for_field(
     Chains that have seldom moved would shrink the mixture, so the old one counts too.
     """
     t = draws.positions[:, old.coordinates]
-    gaps = np.diff(draws.steps) * (np.diff(draws.chains) == 0)
     rows = np.vstack([t, old.mixture.draw(rng, _LEAST_DRAWS // 2)])
-    slowest = max(_length.autocorrelation(t, gaps).of_means, 0)
-    count = old.num_steps + int(slowest > 0.4) - int(slowest < 0.15)
+    slowest = max(_length.autocorrelation(t, draws.gaps).of_means, 0)
+    count = old.num_steps + int(slowest > _SLOW) - int(slowest < _SLOW / 3)
     count = int(np.clip(count, LEAST_JUMPS, _MOST_JUMPS))
     return old._replace(mixture=fit_mixture(rows, rng, _TAIL_SHARE), num_steps=count)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..mcmc._parent_proposal import ParentProposal
+from ..transforms._field import field_in
 from ..transforms._sequence import parents_of
 from . import _history, _length, _metric
 from ._geometry import Geometry
@@ -35,7 +36,8 @@ def learn_change(
     shared, now, total = learner.shared, int(clock.block_end), int(clock.num_steps)
     has_time = total - now >= min(_LEAST_STEPS_LEFT, int(_LEAST_SHARE_LEFT * total))
     is_due = now >= shared.next_search and (learner.arrivals != NEVER).all()
-    if not (is_due and has_time and could_gain(learner, fit)):
+    is_open = could_gain(learner, fit) or field_in(learner.change) is not None
+    if not (is_due and has_time and is_open):
         return learner, fit, {}
     given = learner.draws(clock, in_model_coordinates=True)
     if len(given.steps) < LEAST_ROWS:
@@ -53,6 +55,8 @@ def learn_change(
     )
     if change is old:
         return learner, fit, {}
+    if field_in(change) is None and field_in(old) is not None:
+        learner = learner._replace(tuning=learner.tuning._replace(parent_proposal=None))
 
     learner, size = learner.with_map(change), len(shared.geometry.scale)
     _history.remap(learner.history, learner.change, probes)

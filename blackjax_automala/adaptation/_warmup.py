@@ -65,7 +65,9 @@ class Warmup(NamedTuple):
     learner: Any  # a `Learned`
     tallies: Counts  # with the axes (chain, round), as `step_sizes`
     step_sizes: Any
-    lacks_gradient: Any  # whether each coordinate's gradient was ever not finite
+    lacks_gradient: (
+        Any  # whether each coordinate's gradient was not finite in this round
+    )
 
 
 def start(learner: Learned, states: FlatState) -> Warmup:
@@ -107,7 +109,8 @@ def finish_block(
         learner,
         Counts(*tallies),
         xp.where(is_current, learner.tuning.step_size[:, None], warmup.step_sizes),
-        warmup.lacks_gradient | is_lacking.any(axis=(0, 1)),
+        warmup.lacks_gradient & (clock.block_start > clock.round_start)
+        | is_lacking.any(axis=(0, 1)),
     )
 
 

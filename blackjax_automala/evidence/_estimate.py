@@ -83,7 +83,9 @@ def estimate(
         if evidence.warnings:
             return evidence
         # No gradient in a field's coordinates moves its parents.
-        changes: list[Change] = [(), change] if change and not field_in(change) else [()]
+        changes: list[Change] = (
+            [(), change] if change and not field_in(change) else [()]
+        )
         rows = _rows(attempts[0].positions)
         mode = find_other_mode(
             rows, changes, evaluate, is_unexplained, evidence.estimate, rng

@@ -21,7 +21,7 @@ from ._names import Naming, listed
 from ._recent_draws import RecentDraws
 
 # No length of run cures these. They also explain slow mixing, so its advice is left out.
-_INCURABLE = frozenset(
+INCURABLE = frozenset(
     {Kind.IMPROPER, Kind.SEPARATE_MODES, Kind.ROUNDING, Kind.AT_BOUND}
 )
 _NUM_DRAWS_FOR_RAYS = 32
@@ -121,7 +121,7 @@ def checked_coordinates(
 
 
 def _is_incurable(findings: list[Finding]) -> bool:
-    return any(finding.kind in _INCURABLE for finding in findings)
+    return any(finding.kind in INCURABLE for finding in findings)
 
 
 def _improper(unbounded: Sequence[int] | np.ndarray, naming: Naming) -> Finding | None:

@@ -40,6 +40,7 @@ class Recent(NamedTuple):
     gradients: PyTree
     parameter_shapes: dict[str, tuple[int, ...]]
     origin: PyTree = None  # around which the starts were dispersed
+    has_field: bool = False  # whose tuning the parameters do not hold
 
 
 class _Parameters:

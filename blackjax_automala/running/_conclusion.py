@@ -15,6 +15,7 @@ from ..mcmc._info import SamplingWarning
 from ..results._export import Context
 from ..results._learned import describe_change
 from ..results._result import BiasedDrawsError, Recent, SampleResult
+from ..transforms._field import field_in
 from ._output import Arrays, Outcome, Output, Report, report_of
 from ._precision import Precision, narrowed_floats, narrowed_parameters
 from ._run import Run
@@ -108,8 +109,9 @@ def _fields(run: Run, outcome: Outcome) -> dict[str, Any]:
     log_likelihood = adapter.observations.log_likelihood_fn(target.model_data)
     if run.request.is_widened:
         log_likelihood = partial(_in_double, log_likelihood, in_own_type)
+    has_field = field_in(outcome.bijectors) is not None
     recent = Recent(
-        positions, gradients, adapter.coordinates.parameter_shapes(), origin
+        positions, gradients, adapter.coordinates.parameter_shapes(), origin, has_field
     )
     notes = [*adapter.quantities.notes, *target.starts.notes, *tuned.notes]
     notes += target.evaluate.notes()

@@ -38,7 +38,7 @@ from ._runner import Runner
 from ._saving import Saver
 from ._signals import raise_if_terminated
 from ._starts import find_starts
-from ._stopping import EssGoal, plan_growth
+from ._stopping import SECOND_WARMUP, EssGoal, calls_for_new_tuning, plan_growth
 from ._store import STATISTICS, Store, columns_of, first_draws
 from ._target import Target
 
@@ -131,7 +131,7 @@ class Run:
             table = RoundTable(self._progress)
             while (warmup := self.snapshot.warmup) is not None:
                 self._progress.update(WARMUP, int(warmup.step), self.request.num_warmup)
-                self._take_warmup_block(warmup, table)
+                self.snapshot = self._after_block(self.snapshot, warmup, table)
                 self._saver.save_if_due(self.snapshot)
                 raise_if_terminated()
 
@@ -300,29 +300,60 @@ class Run:
 
     # Warming up
 
-    def _take_warmup_block(self, warmup: Warmup, table: RoundTable) -> None:
+    def _after_block(
+        self, now: Snapshot, warmup: Warmup, table: RoundTable
+    ) -> Snapshot:
         move, total = self.move, self._num_warmup
         schedule = build_schedule(total, self._traits.max_opening_rounds)
         clock = read_clock(schedule, warmup.step, self._traits.longest_block)
         first, stop = int(clock.block_start), int(clock.block_end)
         controls = warmup.learner.tuning, move.phase(warmup.learner, clock)
         states, record = self._runner.take_block(
-            self.snapshot.states, *controls, first, stop - first
+            now.states, *controls, first, stop - first
         )
         warmup, states, unbounded = self.on_first_process(
             partial(self._learn, warmup, states, record, clock)
         )
         is_over = stop == total or unbounded.size or warmup.learner.is_finished
-        self.snapshot = self.snapshot._replace(
-            states=states,
-            warmup=None if is_over else warmup,
-            tuned=self._tuned(warmup, unbounded) if is_over else None,
-        )
         if is_over:
             self._progress.update(WARMUP, stop, stop)
         if self.request.show_rounds:
             num_ended = clock.round + bool(is_over or stop == clock.round_end)
             table.update(_warmup.summarise(warmup), int(num_ended))
+        return now._replace(
+            states=states,
+            warmup=None if is_over else warmup,
+            tuned=self._tuned(warmup, unbounded) if is_over else None,
+        )
+
+    def _warm_up_again(self) -> None:
+        """From where the chains are. The first draws are kept until this has ended."""
+        now, table = self.snapshot, RoundTable(self._progress)
+        assert now.tuned is not None
+        latest = now.states.in_model_coordinates
+        states, first = self._begin(latest)
+        spent = now.columns[f"{STATISTICS}.num_gradient_evals"].sum(axis=1).astype(int)
+        spent += now.tuned.info.num_gradient_evals.sum(axis=1)
+        first.tallies.num_gradient_evals[:, 0] = spent
+        now = now._replace(states=states, warmup=first)
+        self._runner.attempt = 1
+        while (warmup := now.warmup) is not None:
+            raise_if_terminated()
+            self._progress.update(WARMUP, int(warmup.step), None)
+            now = self._after_block(now, warmup, table)
+        assert now.tuned is not None
+        self._saver.supersede()
+        self.snapshot = now._replace(
+            tuned=now.tuned._replace(notes=(*now.tuned.notes, SECOND_WARMUP)),
+            num_draws=0,
+            num_idle=0 * now.num_idle,
+            recent=RecentDraws.empty(
+                now.recent.positions[:, 0], np.zeros_like(now.recent.lacks_gradient)
+            ),
+            growth=1,
+            planned_growth=1,
+        )
+        self._checked = None
 
     def _learn(
         self, warmup: Warmup, states: PyTree, record: Record, clock: Clock
@@ -393,6 +424,13 @@ class Run:
                 del now
                 self._draw_chunks()
                 continue
+            if self._may_warm_up_again() and self.on_first_process(
+                lambda: calls_for_new_tuning(self.check())
+            ):
+                del now
+                self._warm_up_again()
+                self._draw_chunks()
+                continue
             needed = self.on_first_process(lambda: self.check().growth)
             spent = now.columns[f"{STATISTICS}.num_gradient_evals"].sum(dtype=float)
             has_room = self.on_first_process(
@@ -401,9 +439,14 @@ class Run:
             planned = plan_growth(now.growth, needed, spent) if has_room else 0
             self.snapshot = now._replace(planned_growth=planned)
 
+    def _may_warm_up_again(self) -> bool:
+        is_own_choice = self._traits.may_learn_again and self.request.num_warmup is None
+        return is_own_choice and not self._runner.attempt
+
     def _draw_chunks(self, remark: str = "") -> None:
         thinning, total, tuned = self.thinning, self.num_samples, self.snapshot.tuned
         assert tuned is not None
+        self._runner.attempt = int(SECOND_WARMUP in tuned.notes)
         if self.snapshot.growth > 1:
             remark = f"thinning by {thinning} to pass the checks"
         phase = Phase(max_num_steps=np.int32(1)) if tuned.unbounded.size else Phase()

@@ -53,6 +53,7 @@ class Runner:
         self, move: Move, target: Target, key_data: list[int], pool: Pool
     ) -> None:
         self._move, self._key_data, self._pool = move, key_data, pool
+        self.attempt = 0  # a run that warms up again takes other noise
         self._placement, layout = target.placement, target.layout
         self._gradients = [target.evaluate, *filter(None, [move.prior])]
         traits = move.traits(layout.size)
@@ -158,7 +159,8 @@ class Runner:
         num_rows = num_lanes or max(gradient.most_rows for gradient in self._gradients)
         for block in blocks:
             for chain, walker in walkers.items():
-                rng = _noise.generator(self._key_data, purpose, chain, block.number)
+                key_data = self._key_data + [1] * self.attempt
+                rng = _noise.generator(key_data, purpose, chain, block.number)
                 walker.load(own[chain], rng, block.steps)
             with ExitStack() as stack:
                 densities = [

@@ -81,6 +81,12 @@ class Saver:
             self.close()
         self._checkpoint = None
 
+    def supersede(self) -> None:
+        """The next save replaces all the draws."""
+        if self._checkpoint is not None:
+            self._checkpoint.supersede()
+        self._saved_progress = None
+
     def save_if_due(self, snapshot: Snapshot) -> None:
         if time.monotonic() >= self._next_save:
             self.save(snapshot)

@@ -3,8 +3,10 @@
 import math
 from typing import NamedTuple
 
-from .._finding import Finding, Kind, phrase
+from .._finding import Finding, Kind, kind_of, phrase
+from ..results._checks import INCURABLE
 from ..results._convergence import MAX_RHAT, Convergence
+from ._output import Report
 
 # A shorter chain overestimates its own ESS.
 _LEAST_DRAWS, _LEAST_TOTAL = 50, 400
@@ -15,6 +17,21 @@ _LEAST_GROWTH, _MAX_GROWTH, _MARGIN = 1.25, 2.0, 1.1
 MAX_THINNING, MAX_GRADIENTS = 32, 2**22
 # One long excursion can make the checks ask for this much more than it takes.
 _OVERESTIMATE, _MAX_DOUBLINGS_PER_CHECK = 4, 2
+# By this note a resumed run knows that it has had its second warm-up, so it may not change.
+SECOND_WARMUP = (
+    "The first draws mixed poorly, so the chains warmed up again from where they stood. "
+    "Those draws count as warm-up."
+)
+
+
+def calls_for_new_tuning(checked: Report) -> bool:
+    """Whether the chains mix so poorly that warm-up must have missed where they now are.
+
+    A fault of the model is never answered so, since a second run might merely hide it.
+    """
+    kinds = set(map(kind_of, checked.warnings))
+    is_poor = checked.growth > _OVERESTIMATE or Kind.FROZEN in kinds
+    return is_poor and not kinds & INCURABLE
 
 
 def plan_growth(growth: int, needed: float, num_gradients: float) -> int:

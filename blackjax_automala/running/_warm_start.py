@@ -81,10 +81,13 @@ def warm_starts(
 def earlier_tuning(
     earlier: SampleResult, model: Model, layout: Layout
 ) -> EarlierTuning | None:
-    """None unless that run was autoHMC's, on the same parameters, with its last draws."""
+    """None unless that run was autoHMC's, on the same parameters, with its last draws.
+
+    A field is fitted anew, since its factor holds the earlier data.
+    """
     parameters = jax.tree.map(lambda rows: np.array(rows[0]), earlier.parameters)
     recent, shapes = earlier._recent, model._adapter.coordinates.parameter_shapes()
-    if recent is None or "identity_probability" not in parameters:
+    if recent is None or recent.has_field or "identity_probability" not in parameters:
         return None
     then = {name: x.shape[2:] for name, x in flattened_leaves(recent.positions).items()}
     now = {name: x.shape for name, x in flattened_leaves(layout.shapes).items()}

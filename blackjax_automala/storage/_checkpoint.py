@@ -22,7 +22,7 @@ from ._migration import migrate_segment, migrate_state
 from ._trees import Arrays, portable
 
 FORMAT = "blackjax-automala checkpoint"
-VERSION = 6
+VERSION = 7
 _STATE = "state.npz"
 # What a killed process may have left half written. Release 0.4 used the first name.
 _PARTIAL = re.compile(r"writing\.tmp|\.(state|draws-\d+)\.npz\..*\.tmp")
@@ -137,6 +137,10 @@ class Checkpoint:
         self.num_draws = num_draws
         self._remove([*map(_segment_name, replaced), *self._abandoned])
         self._abandoned = set()
+
+    def supersede(self) -> None:
+        """Have the next save replace the draws, as after a change of thinning."""
+        self._growth = 0
 
     def discard(self) -> None:
         """Remove what has been saved, so that a run can begin again."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .equations import EQUATION_MODELS
 from .gallery_models import GALLERY_MODELS
 
 
@@ -218,7 +219,8 @@ FILLER = pymc_filler.__name__
 
 
 def build_model(name: str) -> Any:
-    return (LIBRARY_MODELS | DISCRETE_MODELS | {FILLER: pymc_filler})[name]()
+    models: dict[str, Any] = LIBRARY_MODELS | DISCRETE_MODELS | EQUATION_MODELS
+    return (models | {FILLER: pymc_filler})[name]()
 
 
 def library_of(name: str) -> str:

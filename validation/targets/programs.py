@@ -1,7 +1,8 @@
 """Stan programs that people write: brms formulas, and examples from books.
 
-A name under `brms/` is written by `make.R`. Any other with a slash is a path in
-stan-dev/example-models, and the rest are posteriordb's.
+A name under `brms/` is written by `make.R`, and one under `written/` by this package. Any
+other with a slash is a path in stan-dev/example-models, and the rest are
+posteriordb's.
 """
 
 import json
@@ -9,6 +10,8 @@ from typing import Any, NamedTuple
 
 from . import corpus
 from .data import fetch
+from .equations import EQUATION_PROGRAMS
+from .fields import FIELD_PROGRAMS, LARGER_MAP
 
 WIDE = (
     "brms/bacteria",
@@ -69,6 +72,9 @@ SLOW = (
 )
 
 
+_WRITTEN: dict[str, Any] = FIELD_PROGRAMS | LARGER_MAP | EQUATION_PROGRAMS
+
+
 class Program(NamedTuple):
     """`reference` holds published means with their standard errors, if there are any."""
 
@@ -78,6 +84,8 @@ class Program(NamedTuple):
 
 
 def read_program(name: str) -> Program:
+    if write := _WRITTEN.get(name):
+        return Program(*write(), {})
     if "/" not in name:
         return Program(*corpus.program_and_data(name), corpus.reference_means(name))
     path = name if name.startswith("brms/") else f"example-models/{name}"

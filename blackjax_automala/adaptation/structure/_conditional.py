@@ -40,7 +40,7 @@ def find_conditional(
     probes: Probes,
     draws: Draws,
     parents: np.ndarray,
-    graph: Graph,
+    graph: Graph | None,
     to_beat: float,
     rng: np.random.Generator,
 ) -> Found | None:
@@ -93,11 +93,14 @@ def find_conditional(
 
 
 def _find_structure(
-    probes: Probes, draws: Draws, parents: np.ndarray, graph: Graph
+    probes: Probes, draws: Draws, parents: np.ndarray, graph: Graph | None
 ) -> Structure | None:
     size, scale = draws.positions.shape[1], conditional_scale(draws)
-    among, links = np.setdiff1d(np.arange(size), parents), graph.links
-    if not graph.is_as_written:
+    among = np.setdiff1d(np.arange(size), parents)
+    if graph is not None and graph.is_as_written:
+        places = np.searchsorted(graph.among, among)
+        links = graph.links[places][:, places]
+    else:
         links = _sparsity.find_links(probes, draws.positions[-1], scale, among)
     if links is None:
         return None

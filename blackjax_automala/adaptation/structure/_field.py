@@ -58,6 +58,8 @@ def find_field(
         field = _fit(
             differences, parents, rescaling, x[None], scale, t.std(axis=0), rng
         )
+        if not _is_nearly_normal(graph.probes, field, rng):
+            return None
         points, log_proposal, _ = _design.cover(
             lambda rows, field=field: _marginal(graph.probes, field, rows),
             probes,
@@ -71,8 +73,8 @@ def find_field(
         t, before = rows[:, parents], x[parents]
         x = points.modes[:, np.argmax(points.log_marginal)]
         if np.all(np.abs(x[parents] - before) < 2 * t.std(axis=0)):
-            return FoundField(_in_model(field, graph.basis), fit_mixture(t, rng, 1.0))
-    return None
+            break
+    return FoundField(_in_model(field, graph.basis), fit_mixture(t, rng, 1.0))
 
 
 def refit_field(
@@ -110,6 +112,16 @@ def _marginal(probes: Probes, field: Field, rows: np.ndarray) -> Laplace:
     return Laplace(
         np.where(np.isfinite(x), x, rows).T, [], np.zeros((0, len(x))), heights
     )
+
+
+def _is_nearly_normal(probes: Probes, field: Field, rng: np.random.Generator) -> bool:
+    """Whether half a draw and its gradient mostly cancel, at the typical parents."""
+    u = rng.standard_normal(len(field.origin)) / 2
+    u[field.parents] = field.origin[field.parents]
+    x, _, pullback = forward((field,), u, probes)
+    value, gradient = probes(x)
+    errors = (u + pullback(gradient))[field.pattern.members]
+    return bool(np.isfinite(value) and np.mean(errors**2) < 1)
 
 
 def _steps(x: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -9,11 +9,11 @@ from ...engine.maps._rows import Model
 from ...transforms._bijector import Change
 from ...transforms._conditional import MAX_PARENTS, Conditional
 from ...transforms._effects import Effects
-from ...transforms._field import Field, field_in
+from ...transforms._field import field_in
 from ...transforms._sequence import parents_of
 from ...transforms._shrinkage import Shrinkage
 from ...transforms._tails import Tails
-from .. import _metric
+from .. import _length, _metric
 from .._history import Draws, pulled
 from .._log_cost import MARGIN, is_better, log_step_time, log_steps, most_cost
 from .._probes import OverBudget, Probes
@@ -23,12 +23,14 @@ from ._field import find_field, refit_field
 from ._graph import find_graph, find_pattern
 from ._parents import choose_parents
 from ._shrinkage import find_shrinkage
+from ._sparsity import MAX_DEPTH
 from ._tails import find_tails, with_far_rows
 
 _MAX_ROWS, _MAX_VALUES, LEAST_ROWS = 300, 2 * 10**5, 96
 _MAX_ATTEMPTS = 4
 _MOST_PARENTS_FOR_A_NETWORK = 6  # with more, it is not tried beside a closed form
 _LARGEST_GAIN = 5.0  # in log steps, that a field is expected to bring
+_STUCK = 0.85  # an autocorrelation of a field's parents
 _SOLVED = 0.7  # log steps that leave too little to try another kind of map
 
 
@@ -90,16 +92,22 @@ def improve(
     attempt: int,
     allows_field: bool = False,
 ) -> Decision:
-    size = draws.positions.shape[1]
+    size, rng = draws.positions.shape[1], np.random.default_rng(attempt)
+    field = field_in(change)
+    # A field is judged by its parents' moves once it has been fitted to draws.
+    is_stuck = bool(field and attempt > 1 and _mixing(draws, field.parents) > _STUCK)
     draws = draws.at_most(np.clip(_MAX_VALUES // size, LEAST_ROWS, _MAX_ROWS))
+    if is_stuck:
+        # Its misfit is that at fixed parents, and so does not show this.
+        found = improve((), draws, probes, 0, allows_field=attempt == 2)
+        return found._replace(gain=np.inf)
+    if field is not None:
+        return _improve_field(change, draws, probes, attempt, rng)
+
     kept = tuple(bijector for bijector in change if not isinstance(bijector, Tails))
-    mapped, has_field = (
-        pulled(kept, draws, probes.regardless),
-        field_in(kept) is not None,
-    )
+    mapped = pulled(kept, draws)
     with contextlib.suppress(OverBudget):
-        if not has_field:
-            draws, mapped = with_far_rows(kept, draws, mapped, probes)
+        draws, mapped = with_far_rows(kept, draws, mapped, probes)
     plain = _Candidate.of((), draws)
     untailed = current = (
         _Candidate.of((), mapped)._replace(change=kept) if kept else plain
@@ -114,19 +122,15 @@ def improve(
     # Probes do not depend on how well the chains mix, so they are seldom repeated.
     to_beat = min(current.log_steps, retuned.log_steps if kept else np.inf)
     is_due = attempt < _MAX_ATTEMPTS and to_beat >= 2 * MARGIN * (1 + attempt)
-    with contextlib.suppress(OverBudget, np.linalg.LinAlgError):
-        rng = np.random.default_rng(attempt)
-        if has_field and attempt < _MAX_ATTEMPTS and to_beat > MARGIN:
-            refitted = refit_field(kept, probes, draws, rng)
-            candidates.append(_Candidate.of(refitted, draws, probes).with_tails())
-        elif is_open and is_due and size > 1:
+    if is_open and is_due and size > 1:
+        with contextlib.suppress(OverBudget, np.linalg.LinAlgError):
             if on_trial := _probe(
                 candidates, to_beat, plain, probes, rng, allows_field
             ):
                 return on_trial
     kinds = {type(bijector) for each in candidates for bijector in each.change}
     may_shrink = attempt < _MAX_ATTEMPTS or Shrinkage in kinds
-    has_network = any(isinstance(bijector, Conditional | Field) for bijector in kept)
+    has_network = any(isinstance(bijector, Conditional) for bijector in kept)
     if may_shrink and not has_network and not any(x.is_solved for x in candidates):
         # One scale for many effects is a case of the closed form.
         found = find_shrinkage(
@@ -145,6 +149,22 @@ def improve(
     return (
         Decision(best.change, gain) if is_worthwhile or is_retuned else Decision(change)
     )
+
+
+def _mixing(draws: Draws, coordinates: np.ndarray) -> float:
+    return _length.autocorrelation(draws.positions[:, coordinates], draws.gaps).least
+
+
+def _improve_field(
+    change: Change, draws: Draws, probes: Probes, attempt: int, rng: np.random.Generator
+) -> Decision:
+    """Its first normal term is that at the mode, which suits a skewed likelihood poorly."""
+    best = current = _Candidate.of(change, draws, probes.regardless)
+    if attempt < _MAX_ATTEMPTS and current.log_steps > MARGIN:
+        with contextlib.suppress(OverBudget, np.linalg.LinAlgError):
+            best = _Candidate.of(refit_field(change, probes, draws, rng), draws, probes)
+    gain = current.log_steps - best.log_steps
+    return Decision(best.change, gain) if gain > 0 else Decision(change)
 
 
 def _probe(
@@ -171,15 +191,25 @@ def _probe(
         # Its exact tests find scales that hardly change the curvature at these draws.
         if len(both := np.union1d(parents, effects.used_parents)) <= MAX_PARENTS:
             parents = both
-    if not has_network or (graph := find_graph(probes, draws, parents)) is None:
+    if not has_network:
         return None
-    size = len(plain.misfit)
-    if allows_field and probes.precision < np.finfo(np.float32).eps:
+    size, graph = len(plain.misfit), None
+    # The network can hold the whole of a small precision, and follows a nonlinear model.
+    if (
+        allows_field
+        and size > MAX_DEPTH
+        and probes.precision < np.finfo(np.float32).eps
+    ):
+        # An intercept is better whitened with the field than proposed beside its scales.
+        scales = (
+            parents[is_declared[parents]] if is_declared[parents].any() else parents
+        )
+        if (graph := find_graph(probes, draws, scales)) is None:
+            return None
         pattern = find_pattern(graph, most_cost(min(to_beat, _LARGEST_GAIN), size))
-        if pattern and (found := find_field(probes, graph, pattern, parents, rng)):
-            return Decision(
-                found.change, np.inf, Fresh({}, np.ones(size), found.proposal)
-            )
+        if pattern and (found := find_field(probes, graph, pattern, scales, rng)):
+            fresh = Fresh({}, np.ones(size), found.proposal)
+            return Decision(found.change, np.inf, fresh)
     network = find_conditional(probes, draws, parents, graph, to_beat, rng)
     if network is not None and network.fresh is not None:
         return Decision((network.part,), np.inf, network.fresh)
