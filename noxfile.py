@@ -22,6 +22,7 @@ _R_PACKAGES = (
     "cmdstan",
     "r-rcppparallel=5.1.9",
 )
+_NEED_LIBRARIES = {"libraries", "discrete", "fields", "equations", "standard", "paper"}
 _PREAMBLE = "import jax, blackjax_automala as ba\nkey = jax.random.key(0)\n"
 _EXTRA_EXAMPLES = {
     "arviz": "ba.sample(key, lambda x: -x * x, 0.0).to_arviz().to_netcdf('fit.nc')",
@@ -97,9 +98,7 @@ def readers(session: nox.Session) -> None:
 @nox.session
 def validate(session: nox.Session) -> None:
     """Run the validation suite. --walnuts installs that optional peer first."""
-    has_libraries = {"libraries", "discrete", "standard", "paper"} & {
-        x.rpartition("=")[2] for x in session.posargs
-    }
+    has_libraries = _NEED_LIBRARIES & {x.rpartition("=")[2] for x in session.posargs}
     extras = (EXTRAS, "formulas") if has_libraries else ("[stan]",)
     _install(session, *extras, "validate", "peers")
     if "--walnuts" in session.posargs:

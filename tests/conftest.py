@@ -34,6 +34,7 @@ def compilations():
 
 # What `nox -s tests -- fast` leaves out: files that compile many programs.
 _SLOW = (
+    "adaptation/structure/test_fields",
     "adaptation/structure/test_hard_geometry",
     "adaptation/structure/test_mixed_models",
     "adaptation/test_algorithm",

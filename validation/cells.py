@@ -93,6 +93,7 @@ _PEER_SOURCES = {
             "measurements/library_peers.py",
             "targets/library_models.py",
             "targets/gallery_models.py",
+            "targets/equations.py",
         ),
         ("pymc", "bambi", "numpyro", "nutpie", "jax", "arviz"),
     ),

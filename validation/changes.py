@@ -5,9 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from blackjax_automala.transforms._basis import Basis
 from blackjax_automala.transforms._conditional import Conditional
 from blackjax_automala.transforms._covariance import Form, Link
 from blackjax_automala.transforms._effects import Effects
+from blackjax_automala.transforms._field import Field, Pattern
 from blackjax_automala.transforms._fixed_effects import Role
 from blackjax_automala.transforms._hierarchy import Hierarchy
 from blackjax_automala.transforms._linear import Linear
@@ -140,3 +142,37 @@ def random_change(
         return strength * rng.normal(size=shape)
 
     return pack(tuple(KINDS[kind](noise, size) for kind in kinds), size)
+
+
+def random_field(rng: np.random.Generator) -> tuple[Field, Basis]:
+    """For three coordinates, with the first as the parent and a sum of the other two.
+
+    Its one feature is a reading of the model, so the matrix is not always positive definite.
+    """
+    pattern = Pattern(
+        members=np.array([2, 1]),
+        starts=np.array([0, 2, 3]),
+        rows=np.array([0, 1, 1]),
+        filled=np.arange(3),
+        terms=np.ones((1, 2)),
+        colours=np.arange(2),
+        anchors=np.array([[0], [1]]),
+    )
+    coefficients = 0.2 * rng.normal(size=(2, 7)) + [
+        [1, 0, 1, 0, 0, 0, 0],
+        [1, 0, 1, 0, 0, 0, 0],
+    ]
+    projections = np.zeros((2, 2, 3))
+    projections[:, 1, 0] = 0.3, 0.2
+    constant, points = np.array([1.0, 0.0]), 0.2 * rng.normal(size=(2, 3))
+    field = Field(
+        pattern,
+        np.array([0]),
+        np.zeros(3),
+        points,
+        projections,
+        constant,
+        constant,
+        coefficients,
+    )
+    return field, Basis.of_helmert_contrasts(np.array([1, 2]), 3)

@@ -1,6 +1,7 @@
 """The engine of `sample` at fixed settings, and ways to break it on purpose."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,7 +22,10 @@ _EXACT = Phase()
 
 
 class EngineKernel:
-    """`parameters` are the keywords of the public kernel."""
+    """`parameters` are the keywords of the public kernel.
+
+    `native` replaces fields of the tuning, with what only the engine takes.
+    """
 
     def __init__(
         self,
@@ -29,20 +33,22 @@ class EngineKernel:
         metric: Any = None,
         phase: Phase = _EXACT,
         spoil: Callable[[Any], None] = lambda _: None,
+        native: dict[str, Any] | None = None,
         **parameters: Any,
     ) -> None:
         self.is_hmc, self.metric, self.phase, self._spoil = is_hmc, metric, phase, spoil
-        self.parameters = parameters
+        self.parameters, self._native = parameters, native or {}
 
     def walker(self, size: int, num_steps: int) -> tuple[SingleChain, Callable]:
         """Give a tuned chain, and the map from the model's states to its own."""
         metric = np.ones(size) if self.metric is None else self.metric
         given = self.parameters | {"inverse_mass_matrix": metric}
         tuning = tuning_of(jax.tree.map(lambda x: np.asarray(x)[None], given), size)
+        tuning = tuning._replace(**self._native)
         walker = SingleChain(self.is_hmc, dimensions(size, num_steps))
         walker.tune(tuning, self.phase.for_chains(1), 0)
         self._spoil(walker)
-        return walker, lambda states: to_chains(tuning.reparameterization, states)
+        return walker, partial(to_chains, tuning.reparameterization)
 
     def move(
         self,
@@ -55,7 +61,17 @@ class EngineKernel:
         team = [
             self.walker(starts.shape[1], num_steps) for _ in range(gradient.most_rows)
         ]
-        walkers, states = [walker for walker, _ in team], team[0][1](gradient(starts))
+
+        def model(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            found = gradient(rows.reshape(-1, rows.shape[-1]))
+            return found.logdensity.reshape(rows.shape[:-1]), found.gradient.reshape(
+                rows.shape
+            )
+
+        walkers, states = (
+            [walker for walker, _ in team],
+            team[0][1](gradient(starts), model),
+        )
         ends = walk(walkers, gradient, _each(states), rng, num_steps)
         return np.array([state.in_model_coordinates.position for state in ends])
 

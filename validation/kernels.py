@@ -25,7 +25,7 @@ from blackjax_automala.transforms._mixture import Mixture
 from blackjax_automala.transforms._packing import unpack
 from blackjax_automala.transforms._sequence import from_model
 
-from .changes import KINDS, random_change, random_hierarchy
+from .changes import KINDS, random_change, random_field, random_hierarchy
 from .engine import EngineKernel, without_hastings_ratio, without_jacobian
 from .samplers import SAMPLERS, load_factory
 
@@ -179,6 +179,14 @@ _in_engine = partial(EngineKernel, True, step_size=0.5, num_integration_steps=3.
 _mala_in_engine = partial(EngineKernel, False, step_size=1.0)
 # The hierarchy is the traced warm-up's alone.
 _ENGINE_CHANGES = {kind: _BAD_CHANGES[kind] for kind in KINDS}
+_FIELD = {
+    "reparameterization": random_field(np.random.default_rng(0)),
+    "parent_proposal": _parent_proposal.ParentProposal(
+        np.array([0]),
+        Mixture.single(np.ones(1), np.full(1, 2.0), np.eye(1), np.ones(1)),
+        3,
+    ),
+}
 
 ENGINE: dict[str, EngineKernel] = {
     "engine, automala": _mala_in_engine(metric=_DIAGONAL),
@@ -194,6 +202,7 @@ ENGINE: dict[str, EngineKernel] = {
         f"engine, bad {kind} map": _in_engine(reparameterization=array)
         for kind, array in _ENGINE_CHANGES.items()
     },
+    "engine, bad field": _in_engine(native=_FIELD, identity_probability=0.3),
     "engine, parents' proposal": _in_engine(
         reparameterization=_BAD_CHANGES["effects"], parent_proposal=_PACKED_PROPOSAL
     ),
@@ -205,6 +214,7 @@ BROKEN_ENGINE: dict[str, EngineKernel] = {
     "engine, neither test": _mala_in_engine(
         metric=_DIAGONAL, phase=Phase(num_unadjusted=99)
     ),
+    "engine, no Jacobian of a field": _in_engine(native=_FIELD, spoil=without_jacobian),
     "engine, no Hastings ratio for the parents": _in_engine(
         parent_proposal=_PACKED_PROPOSAL, spoil=without_hastings_ratio
     ),

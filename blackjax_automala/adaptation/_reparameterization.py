@@ -25,7 +25,12 @@ _STEPS_TO_SETTLE = 4  # before the draws of a chain that was moved count
 
 
 def could_gain(learner: Learner, fit: _metric.Fit) -> bool:
-    """Under a map, a small misfit is often the first sign of a tail not yet visited."""
+    """Under a map, a small misfit is often the first sign of a tail not yet visited.
+
+    Under a field, the misfit says nothing of the parents.
+    """
+    if field_in(learner.change) is not None:
+        return True
     return log_steps(fit.misfit) > (_EXACT if learner.change else MARGIN)
 
 
@@ -36,8 +41,7 @@ def learn_change(
     shared, now, total = learner.shared, int(clock.block_end), int(clock.num_steps)
     has_time = total - now >= min(_LEAST_STEPS_LEFT, int(_LEAST_SHARE_LEFT * total))
     is_due = now >= shared.next_search and (learner.arrivals != NEVER).all()
-    is_open = could_gain(learner, fit) or field_in(learner.change) is not None
-    if not (is_due and has_time and is_open):
+    if not (is_due and has_time and could_gain(learner, fit)):
         return learner, fit, {}
     given = learner.draws(clock, in_model_coordinates=True)
     if len(given.steps) < LEAST_ROWS:

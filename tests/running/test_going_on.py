@@ -1,5 +1,6 @@
 """A default run that fails its checks goes on, and one that cannot pass ends soon."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,8 +8,14 @@ import pytest
 from blackjax_automala import CheckpointError, from_stan, sample
 from blackjax_automala._finding import Kind, kind_of
 from blackjax_automala.running import _run, _runner
+from blackjax_automala.running._run import Run
 from blackjax_automala.running._saving import Saver
-from blackjax_automala.running._stopping import MAX_GRADIENTS, MAX_THINNING, plan_growth
+from blackjax_automala.running._stopping import (
+    MAX_GRADIENTS,
+    MAX_THINNING,
+    SECOND_WARMUP,
+    plan_growth,
+)
 
 from ..helpers import KEY, assert_trees_equal, has_moments, short
 
@@ -122,3 +129,27 @@ def test_checks_that_fail_do_not_cost_the_draws(monkeypatch, error):
     result = sample(KEY, lambda x: -jnp.sum(x**2) / 2, np.zeros(1))
     assert has_moments(result.draws[..., 0], 0, 1)
     assert "checks" in result.warnings[-1]
+
+
+@pytest.mark.parametrize("has_checkpoint", [False, True])
+def test_a_run_with_ruined_tuning_warms_up_again(monkeypatch, tmp_path, has_checkpoint):
+    tuned = Run._tuned
+
+    def ruin_the_first(run, *arguments):
+        found = tuned(run, *arguments)
+        if run._runner.attempt:
+            return found
+        factor = found.tuning.factor
+        factor = factor._replace(scale=factor.scale * [1, 1e-4])
+        return found._replace(tuning=found.tuning._replace(factor=factor))
+
+    def fit():
+        options = {"checkpoint": tmp_path} if has_checkpoint else {}
+        return sample(jax.random.key(0), lambda x: -x @ x / 2, np.zeros(2), **options)
+
+    monkeypatch.setattr(Run, "_tuned", ruin_the_first)
+    result = fit()
+    assert result.notes == (SECOND_WARMUP,)
+    assert has_moments(result.draws[..., 1], 0, 1)
+    assert result.warmup_info.num_gradient_evals.sum() > 4000
+    np.testing.assert_array_equal(fit().draws, result.draws)

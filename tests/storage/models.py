@@ -112,3 +112,16 @@ def run_mixture(num_samples, checkpoint=None):
 
     model = from_numpyro(mixture)
     return sample(KEY, model, None, num_samples, 2, checkpoint=checkpoint)
+
+
+def random_walk(x):
+    """A centred walk of 60 steps from zero, whose log scale is standard normal."""
+    steps = jnp.diff(x["z"], prepend=0)
+    return norm.logpdf(x["v"]) + norm.logpdf(steps, 0, jnp.exp(x["v"])).sum()
+
+
+def run_field(num_samples, checkpoint=None, **options):
+    start = {"v": 0.0, "z": np.zeros(60)}
+    return sample(
+        KEY, random_walk, start, num_samples, 2, checkpoint=checkpoint, **options
+    )

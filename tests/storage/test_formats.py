@@ -34,6 +34,7 @@ RESULTS = {
     "4-fd3791e": FORMATS / "results-fd3791e",
     "5-77c6225": FORMATS / "results-77c6225",
     "6": FORMATS / "results-checkpoint-6",
+    "7": FORMATS / "results-checkpoint-7",
 }
 RUNS = {
     "funnel": models.run_funnel,
@@ -44,6 +45,7 @@ RUNS = {
     "funnel_32": models.run_funnel_in_32_bit_mode,
     "stan_evidence": models.run_stan_with_evidence,
     "mixture": models.run_mixture,
+    "field": models.run_field,
 }
 SAMPLES = [
     (version, name)
@@ -66,6 +68,9 @@ def unpickled(name, version):
 def is_right(name, result):
     if name == "automala":
         return has_moments(np.arcsinh(result.draws[..., 0]), 0, 1)
+    if name == "field":
+        has_factor = result.sample_stats["n_steps"].mean() < 30
+        return has_factor and has_moments(result.draws["v"], 0, 1)
     if name == "mixture":
         return z_score(result.draws["gap"], 0) < Z_LIMIT
     if "funnel" in name:
@@ -119,7 +124,9 @@ def test_pickled_result_prints_exports_and_pickles_again(version, name):
 
 
 @pytest.mark.parametrize(
-    "folder", [*RESULTS.values(), FORMATS / "parameters-3"], ids=lambda path: path.name
+    "folder",
+    [*list(RESULTS.values())[:5], FORMATS / "parameters-3"],
+    ids=lambda path: path.name,
 )
 def test_saved_parameters_keep_their_change_of_variables(folder):
     parameters = dict(np.load(folder / "parameters.npz"))

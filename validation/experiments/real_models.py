@@ -13,6 +13,8 @@ from ..measurements.our_runs import STAGES, gradient_share
 from ..measurements.stan_peers import PEERS
 from ..metrics.errors import quantile_errors, z_limit
 from ..targets.corpus import CORPUS
+from ..targets.equations import EQUATION_MODELS, EQUATION_PROGRAMS
+from ..targets.fields import FIELD_PROGRAMS
 from ..targets.gallery_models import GALLERY_MODELS
 from ..targets.library_models import DISCRETE_MODELS, LIBRARY_MODELS, library_of
 from ..targets.programs import LARGE, SLOW, WIDE
@@ -75,6 +77,9 @@ _DEVELOPMENT = _HANDFUL + _among(
 )
 
 
+_FIELDS = CORPUS[29], CORPUS[26], "brms/quakes_bym2", *FIELD_PROGRAMS
+
+
 def _stan_cells(
     names: Sequence[str],
     profile: Profile,
@@ -95,11 +100,11 @@ def _stan_cells(
 
 def _cap(name: str, sampler: str) -> int:
     """In CPU seconds. Low-rank nutpie either ends early or runs for very long."""
-    is_long = name in LARGE + SLOW
+    is_long = name in (*LARGE, *SLOW, *CORPUS[26:])
     if sampler == "nutpie_low_rank":
         return 75 if is_long else 20
     if name == "brms/insteval":
-        return 1500
+        return 900
     return 150 if is_long else 45
 
 
@@ -124,6 +129,15 @@ def _library_cells(
                 "library_peer", target=name, sampler=peer, cap=150
             )
     return cells
+
+
+def _field_cells(profile: Profile) -> Cells:
+    return _stan_cells(_FIELDS, profile) | _library_cells(["pymc_bym"], profile)
+
+
+def _equation_cells(profile: Profile) -> Cells:
+    in_stan = _stan_cells(list(EQUATION_PROGRAMS), profile, peers=["stan"])
+    return in_stan | _library_cells(list(EQUATION_MODELS), profile)
 
 
 def has_converged(run: Result) -> bool:
@@ -467,6 +481,18 @@ EXPERIMENTS = [
         "Large programs",
         partial(_stan_cells, LARGE),
         Goal(BEST, RATE, mean=10),
+    ),
+    _experiment(
+        "fields",
+        "Spatial and temporal fields",
+        _field_cells,
+        Goal(BEST, RATE, mean=8, least=2),
+    ),
+    _experiment(
+        "equations",
+        "Differential equations",
+        _equation_cells,
+        Goal(BEST, RATE, mean=3),
     ),
     _experiment("corpus", "Programs from posteriordb", _corpus_cells),
     _experiment(
