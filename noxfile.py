@@ -1,6 +1,7 @@
 """Project tasks. Arguments after `--` go to the underlying command."""
 
 import re
+import shutil
 from functools import partial
 from pathlib import Path
 
@@ -109,8 +110,13 @@ def validate(session: nox.Session) -> None:
 
 @nox.session
 def benchmark(session: nox.Session) -> None:
-    """Measure speed and memory against peers."""
-    _install(session, EXTRAS, "formulas", "validate", "peers")
+    """Measure speed and memory against peers. `gpu` needs NumPyro alone."""
+    if session.posargs and set(session.posargs) <= {"gpu", "quick"}:
+        _install(session, "[numpyro]")
+    else:
+        _install(session, EXTRAS, "formulas", "validate", "peers")
+    if shutil.which("nvidia-smi") and {"gpu", "quick"} & set(session.posargs):
+        session.install("jax[cuda12]")
     session.run("python", "-m", "benchmarks", *session.posargs)
 
 

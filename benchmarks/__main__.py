@@ -1,88 +1,82 @@
 """Measure speed and memory against peers. Use an otherwise idle machine."""
 
 import argparse
+import importlib
 import os
 import platform
 import warnings
+from collections.abc import Callable
+from pathlib import Path
 
 import jax
 import numpy as np
 
 from blackjax_automala import SamplingWarning
-from validation import publish
-from validation.targets.data import Unavailable
 
-from . import (
-    compiling,
-    cores,
-    first_call,
-    growth,
-    hard_geometry,
-    many_fits,
-    own_parts,
-    own_warmup,
-    pooled,
-    real_models,
-    refit,
-    stan_call,
-    transitions,
-)
 from .timing import Row
 
+# The module of each, which is imported only if it is run. Most need the validation suite.
 BENCHMARKS = {
-    benchmark.__name__: benchmark
-    for benchmark in (
-        transitions.own_scan,
-        transitions.through_sample,
-        transitions.per_gradient,
-        transitions.useful_share,
-        hard_geometry.hard_geometry,
-        first_call.first_call,
-        real_models.python_models,
-        many_fits.bambi_refit,
-        many_fits.later_calls,
-        own_warmup.own_warmup,
-        own_warmup.many_data_sets,
-        pooled.pooled_chains,
-        real_models.gradient_share,
-        stan_call.stan_call,
-        cores.two_cores,
-        refit.refit,
-        own_parts.own_parts,
-        compiling.compilation,
-        growth.growth,
-        growth.more_subjects,
-    )
+    "own_scan": "transitions",
+    "through_sample": "transitions",
+    "per_gradient": "transitions",
+    "useful_share": "transitions",
+    "hard_geometry": "hard_geometry",
+    "first_call": "first_call",
+    "python_models": "real_models",
+    "bambi_refit": "many_fits",
+    "later_calls": "many_fits",
+    "own_warmup": "own_warmup",
+    "many_data_sets": "own_warmup",
+    "pooled_chains": "pooled",
+    "gradient_share": "real_models",
+    "stan_call": "stan_call",
+    "two_cores": "cores",
+    "refit": "refit",
+    "own_parts": "own_parts",
+    "compilation": "compiling",
+    "growth": "growth",
+    "more_subjects": "growth",
+    "more_regions": "growth",
+    "gpu": "accelerator",
 }
 _OTHER_NAMES = {"cold_call": "first_call"}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"any of: {', '.join(BENCHMARKS)}")
+    parser.add_argument(
+        "names",
+        nargs="*",
+        help=f"any of: {', '.join(BENCHMARKS)}; 'quick' shortens gpu",
+    )
     parser.add_argument(
         "--publish",
-        type=publish.checkout,
+        type=_checkout,
         metavar="CHECKOUT",
         help="write the tables into that checkout's docs",
     )
     options = parser.parse_args()
-    names = options.names or list(BENCHMARKS)
+    is_quick = "quick" in options.names
+    names = [name for name in options.names if name != "quick"]
+    names = names or (["gpu"] if is_quick else list(BENCHMARKS))
     names = [_OTHER_NAMES.get(name, name) for name in names]
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"Unknown benchmark {sorted(unknown)}.")
     jax.config.update("jax_enable_x64", True)
     os.environ["AUTOMALA_CACHE"] = "off"  # a benchmark that uses one makes its own
     warnings.simplefilter("ignore", SamplingWarning)
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, JAX {jax.__version__}, float64"
-    )
+    print(f"{platform.machine()}, {os.cpu_count()} cores, JAX {jax.__version__}")
     for name in names:
-        print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
-        try:
-            rows = BENCHMARKS[name]()
-        except Unavailable as error:
-            print(f"Skipped. {error}")
+        benchmark = getattr(
+            importlib.import_module(f"benchmarks.{BENCHMARKS[name]}"), name
+        )
+        print(f"\n{name}: {benchmark.__doc__}", flush=True)
+        if not (
+            rows := benchmark(is_quick)
+            if name == "gpu"
+            else _unless_unavailable(benchmark)
+        ):
             continue
         print(f"{'':54}{'ours':>9}{'peer':>9}{'ratio':>9}")
         for case, *figures, note in rows:
@@ -91,7 +85,25 @@ def main() -> None:
             )
             print(f"{case:54}{cells}  {note}".rstrip(), flush=True)
         if options.publish:
+            from validation import publish
+
             publish.publish({name: _table(rows)}, options.publish)
+
+
+def _checkout(text: str) -> Path:
+    from validation.publish import checkout
+
+    return checkout(text)
+
+
+def _unless_unavailable(benchmark: Callable[[], list[Row]]) -> list[Row]:
+    from validation.targets.data import Unavailable
+
+    try:
+        return benchmark()
+    except Unavailable as error:
+        print(f"Skipped. {error}")
+        return []
 
 
 def _table(rows: list[Row]) -> dict[str, list]:

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from blackjax_automala import from_stan, sample
+from blackjax_automala.engine._all import compile_all
 from validation.measurements.capped_runs import require
 from validation.measurements.our_runs import count_gradients
+from validation.targets.fields import intrinsic_counts
 from validation.targets.programs import read_program
 
 from .processes import in_new_process
@@ -67,7 +69,17 @@ def _measure_subjects(copies: int) -> tuple[float, ...]:
     }
     data["J_2"] += np.repeat(num_subjects * np.arange(copies), count)
     data |= {"N": copies * count, "N_2": copies * num_subjects}
-    model = from_stan(program.code, data)
+    return _measure_program(program.code, data)
+
+
+def _measure_regions(count: int) -> tuple[float, ...]:
+    return _measure_program(*intrinsic_counts(count))
+
+
+def _measure_program(code: str, data: dict) -> tuple[float, ...]:
+    """The engine is compiled before the clock starts."""
+    compile_all()
+    model = from_stan(code, data)
     result, elapsed = cpu_seconds(
         partial(
             sample, jax.random.key(0), model, chain_method="sequential", progress=False
@@ -100,6 +112,13 @@ def more_subjects() -> list[Row]:
     read_program("brms/maximal_times")  # says here if it is missing
     small, large = (in_new_process(partial(_measure_subjects, n)) for n in (1, 10))
     return _rows("subjects 48 to 480", small, large)
+
+
+def more_regions() -> list[Row]:
+    """A disease map of 4,000 regions as ours, and one of 400 as peer."""
+    require("stanli")
+    small, large = (in_new_process(partial(_measure_regions, n)) for n in (400, 4000))
+    return _rows("regions 400 to 4,000", small, large)
 
 
 def _rows(case: str, small: tuple, large: tuple) -> list[Row]:

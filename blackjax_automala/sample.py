@@ -100,8 +100,8 @@ def sample(
         For a log density with a `while_loop` or a solver that has no reverse mode.
     chain_method
         "sequential", "parallel" (one thread a core), "vectorized" or "sharded" (over
-        devices). "auto" is parallel on a CPU, vectorized on one accelerator, and
-        sharded over several accelerators or processes.
+        devices). "auto" is parallel on a CPU and sharded over processes. On accelerators it
+        vectorises the gradients of each device's chains, if the density allows that.
     mesh
         The devices of "sharded"; by default all that divide the chains evenly.
     progress

@@ -147,7 +147,8 @@ def random_change(
 def random_field(rng: np.random.Generator) -> tuple[Field, Basis]:
     """For three coordinates, with the first as the parent and a sum of the other two.
 
-    Its one feature is a reading of the model, so the matrix is not always positive definite.
+    Its one feature is a reading of the model, so the matrix is not always positive
+    definite.
     """
     pattern = Pattern(
         members=np.array([2, 1]),

@@ -1,7 +1,8 @@
 """The parents' Metropolis steps, as a chain's jumps.
 
-The independence step is that of `mcmc/_parent_proposal.py`. Under a field no trajectory moves
-the parents, so some steps are a random walk, which also goes where the mixture is too thin.
+The independence step is that of `mcmc/_parent_proposal.py`. Under a field no trajectory
+moves the parents, so some steps are a random walk, which also goes where the mixture is
+too thin.
 """
 
 import numpy as np

@@ -16,6 +16,7 @@ from jax.experimental import serialize_executable
 from .. import _cache
 from .._arrays import PyTree, is_x64, standard_promotion
 from ..tracing._computation import Computation, Layout
+from ._devices import default_device
 
 _MAX_PROGRAMS_IN_MEMORY = 48
 
@@ -94,13 +95,6 @@ def compile_program(
         program = _program(function, static, structure, shapes, settings, device)
         program(*arguments)
     return program
-
-
-def default_device() -> Any:
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return (
-        device if hasattr(device, "platform") else jax.local_devices(backend=device)[0]
-    )
 
 
 class _Process:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._finding import Kind, kind_of
-from ._compiling import default_device
+from . import _devices
 from ._conclusion import conclude
 from ._precision import Precision, check_same_in_64_bit_mode
 from ._request import Request
@@ -43,7 +43,7 @@ def _first_run(request: Request, prepare: Prepare) -> Run:
         return _prepared(request, Precision(saved.get("precision", "own")), prepare)
     if not _could_be_wider(request):
         return _prepared(request, Precision.OWN, prepare)
-    if _is_on_cpu():
+    if _devices.is_on_cpu():
         return _in_double(request, prepare) or _prepared(
             request, Precision.OWN, prepare
         )
@@ -64,7 +64,7 @@ def _wider_run(run: Run, prepare: Prepare) -> Run | None:
         if not run.on_first_process(lambda: run.draws.lose_digits(run.snapshot.recent)):
             return None
         return _prepared(request, Precision.DOUBLE_DRAWS, prepare)
-    if _is_on_cpu() or not _could_be_wider(request):
+    if _devices.is_on_cpu() or not _could_be_wider(request):
         return None
     kinds = run.on_first_process(lambda: [*map(kind_of, run.check().warnings)])
     return _in_double(request, prepare) if {*kinds} & {*_SIGNS_OF_ROUNDING} else None
@@ -98,7 +98,3 @@ def _could_be_wider(request: Request) -> bool:
         getattr(leaf, "dtype", np.dtype(float)).itemsize < 8
         for leaf in jax.tree.leaves(request.written_start)
     )
-
-
-def _is_on_cpu() -> bool:
-    return default_device().platform == "cpu"

@@ -114,7 +114,7 @@ def _fields(run: Run, outcome: Outcome) -> dict[str, Any]:
         positions, gradients, adapter.coordinates.parameter_shapes(), origin, has_field
     )
     notes = [*adapter.quantities.notes, *target.starts.notes, *tuned.notes]
-    notes += target.evaluate.notes()
+    notes += target.notes()
     if snapshot.growth > 1:
         notes.append(
             f"The first draws failed the checks, so the chains went on with a thinning of "

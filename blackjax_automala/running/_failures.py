@@ -5,6 +5,7 @@ import threading
 import numpy as np
 
 from ..engine._driver import Answer
+from ._devices import is_out_of_memory, naming_lack_of_memory
 
 
 class Failures:
@@ -20,8 +21,10 @@ class Failures:
             try:
                 answer(rows, count, answers)
             except Exception as error:
-                if not self._reject(answer, rows, count, answers, error):
-                    raise
+                arguments = answer, rows, count, answers, error
+                if is_out_of_memory(error) or not self._reject(*arguments):
+                    with naming_lack_of_memory("the model's gradients"):
+                        raise
             if self._sound is None:
                 self._sound = rows[0].copy()
 

@@ -4,6 +4,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +15,8 @@ from jax import Array
 from ..engine._driver import Answer, Pointer, call_pointer
 from ..mcmc._position import FlatState
 from ..tracing._computation import Computation, Density, Layout
-from ._compiling import Program, compile_program, default_device
+from ._compiling import Program, compile_program
+from ._devices import default_device, is_out_of_memory, naming_lack_of_memory
 from ._failures import Failures
 
 # A call copies all its rows, however few are filled.
@@ -84,8 +86,9 @@ class NativeGradient(Gradient):
 class TracedGradient(Gradient):
     """The data go to each device once, and what depends on them alone is computed once."""
 
-    def __init__(self, density: Density, data: list) -> None:
-        self.density, self.data = density, data
+    def __init__(self, density: Density, data: list, probe_lanes: int = 0) -> None:
+        """With `probe_lanes`, a call on rows vectorises so many of them at a time."""
+        self.density, self.data, self._probe_lanes = density, data, probe_lanes
         self.layout, self.logdensity_dtype = density.layout, density.logdensity_dtype
         self.most_rows = int(
             np.clip(_VALUES_PER_CALL // self.layout.size, 1, _MAX_ROWS)
@@ -93,32 +96,52 @@ class TracedGradient(Gradient):
         self._device, self.failures = default_device(), Failures()
         self._prepared: dict[Any, list] = {}
         self._programs: dict[tuple[Any, int], Program] = {}
-        self.prepare(None, 0)
+        self._notes: list[str] = []
+        self.prepare(None, probe_lanes)
 
     def prepare(self, device: Any, num_lanes: int) -> None:
-        where, computation = device or self._device, self.density.computation
-        assert isinstance(computation, Computation)
+        where = device or self._device
         if where not in self._prepared:
-            with jax.default_device(where):
-                data = jax.device_put(self.data, device)
-                if computation.has_constant_part:
-                    program = compile_program(
-                        prepare_data, (computation,), data, device=where
-                    )
-                    data = program.run(*data)
-                else:
-                    data = computation.prepare(data)
-            self._prepared[where] = data
+            with naming_lack_of_memory("the model's data"), jax.default_device(where):
+                self._prepared[where] = self._place_data(device, where)
         if (where, num_lanes) not in self._programs:
-            shape = num_lanes or self.most_rows, self.layout.size + 1
-            function = vectorised_gradients if num_lanes else gradients_in_turn
-            self._programs[where, num_lanes] = compile_program(
-                function,
-                (self.density,),
-                self._prepared[where],
-                np.zeros(shape, self.layout.dtype),
-                device=where,
+            with naming_lack_of_memory("one gradient of the model"):
+                self._programs[where, num_lanes] = self._compile(where, num_lanes)
+
+    def _place_data(self, device: Any, where: Any) -> list:
+        computation, data = self.density.computation, jax.device_put(self.data, device)
+        assert isinstance(computation, Computation)
+        if not computation.has_constant_part:
+            return computation.prepare(data)
+        return compile_program(prepare_data, (computation,), data, device=where).run(
+            *data
+        )
+
+    def _compile(self, where: Any, num_lanes: int) -> Program:
+        """Halve the rows that are computed at once, until they fit on the device."""
+        shape = num_lanes or self.most_rows, self.layout.size + 1
+        arguments = self._prepared[where], np.zeros(shape, self.layout.dtype)
+        if not num_lanes:
+            return compile_program(
+                gradients_in_turn, (self.density,), *arguments, device=where
             )
+        at_once = num_lanes
+        while True:
+            try:
+                static = self.density, at_once
+                program = compile_program(
+                    vectorised_gradients, static, *arguments, device=where
+                )
+                break
+            except Exception as error:
+                if at_once == 1 or not is_out_of_memory(error):
+                    raise
+                at_once //= 2
+        if at_once < num_lanes:
+            self._notes = [
+                f"The device's memory held only {at_once} gradients at a time."
+            ]
+        return program
 
     @contextmanager
     def answering(self, device: Any, num_lanes: int) -> Iterator[Answer]:
@@ -135,13 +158,13 @@ class TracedGradient(Gradient):
             yield self.failures.as_rejections(answer)
 
     def notes(self) -> list[str]:
-        return self.failures.notes()
+        return self._notes + self.failures.notes()
 
     def _evaluate(self, positions: np.ndarray) -> np.ndarray:
-        length, (total, size) = self.most_rows, positions.shape
+        length, (total, size) = self._probe_lanes or self.most_rows, positions.shape
         rows, answers = np.zeros((2, -(-total // length) * length, size + 1))
         rows[:total, :-1] = positions
-        with self.answering(None, 0) as answer:
+        with self.answering(None, self._probe_lanes) as answer:
             for first in range(0, total, length):
                 part = slice(first, first + length)
                 answer(rows[part], min(length, total - first), answers[part])
@@ -176,8 +199,25 @@ def gradients_in_turn(density: Density, prepared: list, rows: Array) -> Array:
     )
 
 
-def vectorised_gradients(density: Density, prepared: list, rows: Array) -> Array:
-    return jax.vmap(lambda row: _answer(density, prepared, row))(rows)
+def vectorised_gradients(
+    density: Density, at_once: int, prepared: list, rows: Array
+) -> Array:
+    answer = partial(_answer, density, prepared)
+    if at_once == len(rows):
+        return jax.vmap(answer)(rows)
+    return jax.lax.map(answer, rows, batch_size=at_once)
+
+
+def can_be_vectorised(density: Density, data: list) -> bool:
+    """A callback cannot, unless it names a `vmap_method`."""
+    rows = jax.ShapeDtypeStruct((2, density.layout.size), density.layout.dtype)
+    try:
+        jax.eval_shape(
+            lambda data, x: jax.vmap(density.model(data).evaluate)(x), data, rows
+        )
+    except (NotImplementedError, ValueError):
+        return False
+    return True
 
 
 def _answer(density: Density, prepared: list, row: Array) -> Array:

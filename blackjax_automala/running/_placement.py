@@ -14,6 +14,9 @@ _METHODS = ("auto", "sequential", "parallel", "vectorized", "sharded")
 # A call of a JAX program holds the interpreter's lock for about as long as the first of
 # these. Beyond the second, sharing calls saves less than an even load does.
 _SECONDS_FOR_THREADS, _SECONDS_FOR_OWN_CALLS = 2e-5, 1e-3
+# The host takes about as long to advance so many values as a call of a device does. A chain
+# counts as its coordinates, and this many more.
+_VALUES_FOR_OVERLAP, _VALUES_PER_CHAIN = 2**14, 64
 
 
 class Group(NamedTuple):
@@ -54,12 +57,31 @@ class Placement(NamedTuple):
         return [Group(chains[first : first + length]) for first in chains[::length]]
 
 
+def place_on_accelerators(num_chains: int, size: int, fuse: bool | None) -> Placement:
+    """Each device has two groups if the host has much to do for each step.
+
+    The device then computes one group's gradients while the host advances the other.
+    """
+    method = "sharded" if jax.device_count() > 1 else "vectorized"
+    whole = place_chains(method, num_chains, None, fuse)
+    length = len(whole.fixed_groups[0].chains)
+    if length % 2 or length * (size + _VALUES_PER_CHAIN) < _VALUES_FOR_OVERLAP:
+        return whole
+    groups = tuple(
+        group._replace(chains=chains)
+        for group in whole.fixed_groups
+        for chains in (group.chains[: length // 2], group.chains[length // 2 :])
+    )
+    return whole._replace(num_threads=len(groups), fixed_groups=groups)
+
+
 def place_chains(
     chain_method: str, num_chains: int, mesh: Mesh | None, fuse: bool | None = None
 ) -> Placement:
     check_choice("chain_method", chain_method, _METHODS)
     if chain_method == "auto":
-        chain_method = _best_method(mesh)
+        is_shared = mesh is not None or jax.process_count() > 1
+        chain_method = "sharded" if is_shared else "parallel"
     if mesh is not None and chain_method != "sharded":
         raise ValueError(f"A mesh needs chain_method='sharded', not {chain_method!r}.")
     if chain_method in ("sequential", "parallel"):
@@ -84,15 +106,6 @@ def place_chains(
     return Placement(
         num_chains, len(groups), fuse, groups, length > 1, len(groups) < len(devices)
     )
-
-
-def _best_method(mesh: Mesh | None) -> str:
-    if mesh is not None or jax.process_count() > 1:
-        return "sharded"
-    device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
-    if getattr(device, "platform", device) == "cpu":
-        return "parallel"
-    return "sharded" if jax.device_count() > 1 else "vectorized"
 
 
 def _default_devices(num_chains: int) -> np.ndarray:

@@ -18,6 +18,7 @@ from ..mcmc._arguments import check_choice, check_count, check_positive
 from ..models._model import Model
 from ..results._result import SampleResult
 from ..storage._checkpoint import saved_settings
+from ._devices import full_precision, on_the_host
 from ._noise import read_key_data
 from ._precision import Precision
 from ._signals import sigterm_as_interrupt
@@ -144,7 +145,6 @@ class Request:
                 jax.enable_x64(self.is_x64 or self.is_widened or is_foreign)
             )
             if is_foreign:
-                stack.enter_context(
-                    jax.default_device(jax.local_devices(backend="cpu")[0])
-                )
+                stack.enter_context(on_the_host())
+            stack.enter_context(full_precision())
             yield

@@ -15,13 +15,17 @@ from ..results._names import Naming
 from ..tracing._computation import Density, Layout, trace_density
 from ..tracing._indices import check_indices
 from ..tracing._integers import check_integers
-from ._gradient import Gradient, NativeGradient, TracedGradient
-from ._placement import place_chains
+from ..tracing._jaxprs import equations
+from . import _devices
+from ._gradient import Gradient, NativeGradient, TracedGradient, can_be_vectorised
+from ._placement import Placement, place_chains, place_on_accelerators
 from ._precision import casts_down
 from ._request import CANNOT_BE_TRACED, Request
 from ._starts import read_starts
 
 Traced = tuple[Density, list]
+# A CPU reads so many values in the tenth of a millisecond that a call of a device takes.
+_LEAST_WORK = 2 * 10**5
 
 
 class Target:
@@ -42,12 +46,35 @@ class Target:
         self.naming = Naming(
             self.layout, coordinates.is_one_based, coordinates.name_of, unchecked
         )
-        self.placement = place_chains(
-            adapter.runtime.chain_method(request.chain_method),
-            request.num_chains,
-            request.mesh,
-            request.fuse,
+        self._chain_method = adapter.runtime.chain_method(request.chain_method)
+
+    @cached_property
+    def placement(self) -> Placement:
+        request = self._request
+        is_left_to_us = self._chain_method == "auto" and request.mesh is None
+        if (
+            is_left_to_us
+            and self._is_on_accelerator
+            and can_be_vectorised(*self.traced)
+        ):  # type: ignore[misc]
+            return place_on_accelerators(
+                request.num_chains, self.layout.size, request.fuse
+            )
+        return place_chains(
+            self._chain_method, request.num_chains, request.mesh, request.fuse
         )
+
+    def notes(self) -> list[str]:
+        notes = self.evaluate.notes()
+        if (
+            self._is_on_accelerator
+            and self._request.num_chains * self._work < _LEAST_WORK
+        ):
+            notes.append(
+                "This model is so small that a CPU is likely to be faster than the "
+                "accelerator. Try JAX_PLATFORMS=cpu."
+            )
+        return notes
 
     def trace(self, logdensity_fn: LogDensityFn) -> Traced:
         if self._request.forward_mode_differentiation:
@@ -79,7 +106,10 @@ class Target:
     @cached_property
     def evaluate(self) -> Gradient:
         if self.traced is not None:
-            return TracedGradient(*self.traced)
+            # An accelerator takes probes in the chains' batches, with the chains' program.
+            groups = self.placement.fixed_groups if self._is_on_accelerator else ()
+            lanes = len(groups[0].chains) if groups and groups[0].is_vectorised else 0
+            return TracedGradient(*self.traced, lanes)
         assert self._pointer is not None
         return NativeGradient(self._pointer, self.layout)
 
@@ -132,6 +162,17 @@ class Target:
         return Probes.of_states(
             evaluate or self.evaluate, self.variables, self.narrowest
         )
+
+    @cached_property
+    def _is_on_accelerator(self) -> bool:
+        return not _devices.is_on_cpu() and self.traced is not None
+
+    @property
+    def _work(self) -> int:
+        """The values that a gradient reads, with the body of a loop counted once."""
+        jaxpr = self.traced[0].computation.jaxpr  # type: ignore[index,union-attr]
+        operands = (x.aval for each in equations(jaxpr) for x in each.invars)
+        return sum(getattr(operand, "size", 0) for operand in operands)
 
     @cached_property
     def _pointer(self) -> Pointer | None:

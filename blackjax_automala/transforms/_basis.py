@@ -1,7 +1,7 @@
 """Fixed linear coordinates for a vector, in which its precision is sparse.
 
-Shears act in order, each as `y[target] += factor * y[source]`, and then the scales do. The map
-follows a `Field`, and like it exists only in the engine.
+Shears act in order, each as `y[target] += factor * y[source]`, and then the scales do. The
+map follows a `Field`, and like it exists only in the engine.
 """
 
 from collections.abc import Iterator

@@ -4,17 +4,18 @@ Given the parents `t`, the other coordinates have about the gradient `h - H (x -
 
     H = S + A M' + M A'
 
-`S` is sparse. Each column of `M` marks a *dense term*: the elements of a sum that is held near
-zero, or one coordinate that meets nearly all others, such as an intercept. With `H = R R'`,
+`S` is sparse. Each column of `M` marks a *dense term*: the elements of a sum that is held
+near zero, or one coordinate that meets nearly all others, such as an intercept. With `H =
+R R'`,
 
     x = origin + inverse(R') (u + inverse(R) h)
 
-`S`, `A` and `h` are linear in a few functions of `t`, such as `1 / sigma^2`. The map reads those
-from the model itself, as projections of its gradient at two fixed points. So it needs no
-formula for them, and holds as far into a neck as the model does.
+`S`, `A` and `h` are linear in a few functions of `t`, such as `1 / sigma^2`. The map
+reads those from the model itself, as projections of its gradient at two fixed points. So
+it needs no formula for them, and holds as far into a neck as the model does.
 
-Nothing differentiates the factor. Trajectories leave the parents as they are, and Metropolis
-steps move them. The map exists only in the engine.
+Nothing differentiates the factor. Trajectories leave the parents as they are, and
+Metropolis steps move them. The map exists only in the engine.
 """
 
 from collections.abc import Iterator
@@ -38,8 +39,8 @@ class Pattern(NamedTuple):
     rows: Indices
     filled: Indices  # those of its entries that `S` has too
     terms: Floats  # the columns of `M`, as rows
-    # For finite differences. No row of `S` meets two places of one colour, and each dense term
-    # has two anchors, whose colours are their own.
+    # For finite differences. No row of `S` meets two places of one colour, and each dense
+    # term has two anchors, whose colours are their own.
     colours: Indices
     anchors: Indices  # axes (2, term)
 
@@ -60,8 +61,8 @@ class Field(NamedTuple):
     pattern: Pattern
     parents: Indices
     origin: Floats  # with a typical value of the parents
-    # The features are `offsets`, plus each projection of the gradient at its point. Where the
-    # model has no gradient there, they are `typical`.
+    # The features are `offsets`, plus each projection of the gradient at its point. Where
+    # the model has no gradient there, they are `typical`.
     points: Floats  # axes (point, coordinate)
     projections: Floats  # axes (point, feature, coordinate)
     offsets: Floats
@@ -91,7 +92,8 @@ class Field(NamedTuple):
     def describe(self, names: CoordinateNames) -> Iterator[str]:
         yield (
             f"Warm-up whitened {names.of(np.sort(self.pattern.members))} given "
-            f"{names.of(self.parents)}, with a sparse factor that `parameters` does not hold."
+            f"{names.of(self.parents)}, with a sparse factor that `parameters` "
+            "does not hold."
         )
 
 

@@ -18,7 +18,7 @@ from blackjax_automala import (
     from_stan,
     sample,
 )
-from blackjax_automala.running import _completion
+from blackjax_automala.running import _devices
 
 from ..helpers import KEY, Z_LIMIT, assert_trees_equal, has_moments, run_chain, z_score
 
@@ -33,7 +33,7 @@ def in_32_bit_mode():
 
 @pytest.fixture
 def on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(_completion, "_is_on_cpu", lambda: False)
+    monkeypatch.setattr(_devices, "is_on_cpu", lambda: False)
 
 
 def offset_normal(x):

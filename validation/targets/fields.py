@@ -1,7 +1,6 @@
 """Spatial and temporal fields as Stan programs, with simulated data."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -139,5 +138,3 @@ FIELD_PROGRAMS: dict[str, Callable[[], Written]] = {
         level_and_season,
     )
 }
-# For the benchmark of growth.
-LARGER_MAP = {"written/intrinsic_counts_4000": partial(intrinsic_counts, 4000)}

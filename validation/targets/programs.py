@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from . import corpus
 from .data import fetch
 from .equations import EQUATION_PROGRAMS
-from .fields import FIELD_PROGRAMS, LARGER_MAP
+from .fields import FIELD_PROGRAMS
 
 WIDE = (
     "brms/bacteria",
@@ -72,7 +72,7 @@ SLOW = (
 )
 
 
-_WRITTEN: dict[str, Any] = FIELD_PROGRAMS | LARGER_MAP | EQUATION_PROGRAMS
+_WRITTEN: dict[str, Any] = FIELD_PROGRAMS | EQUATION_PROGRAMS
 
 
 class Program(NamedTuple):

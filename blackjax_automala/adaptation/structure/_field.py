@@ -1,8 +1,8 @@
 """Fit the map of a field: first at its mode, and later to the chains' draws.
 
-One normal term stands in for the likelihood at all values of the parents. With the field held
-still, the precision is then exactly linear in a few features of the parents. So as many
-Hessians as there are features give it everywhere.
+One normal term stands in for the likelihood at all values of the parents. With the field
+held still, the precision is then exactly linear in a few features of the parents. So as
+many Hessians as there are features give it everywhere.
 """
 
 from typing import NamedTuple
@@ -27,8 +27,8 @@ _SHORTENINGS = 0.25 ** np.arange(6)
 _NEGLIGIBLE_GAIN = 0.5  # in the log density, by a Newton step
 # A difference spans this share of a conditional deviation, and of a coordinate's own value.
 _STEP, _LEAST_STEP = 0.1, 1e-4
-# The two points lie this share of a draw apart. Where a scale multiplies them, they must be so
-# close that the likelihood is quadratic between them.
+# The two points lie this share of a draw apart. Where a scale multiplies them, they must
+# be so close that the likelihood is quadratic between them.
 _SPAN, _RESCALED_SPAN = 0.1, 1e-4
 _NUM_READINGS, _MAX_FEATURES = 48, 20
 _READING_SPREADS = 0.25, 1.0  # the least and the most, of each parent
@@ -48,7 +48,7 @@ def find_field(
     parents: np.ndarray,
     rng: np.random.Generator,
 ) -> FoundField | None:
-    """The chains may be far from the parents' posterior, so Laplace's marginal leads the way."""
+    """The chains may be far from the parents' posterior, so Laplace's marginal leads."""
     differences, rows = Differences(graph.probes, pattern), graph.draws.positions
     t, scale = rows[:, parents], graph.scale[pattern.members]
     x = rows[np.argmin(np.abs((t - np.median(t, axis=0)) / t.std(axis=0)).sum(axis=1))]
@@ -135,7 +135,7 @@ def _values(precision: Precision, pull: np.ndarray) -> np.ndarray:
 def _climb(
     differences: Differences, parents: np.ndarray, x: np.ndarray, scale: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give the mode at the parents of `x`, and the members' conditional deviations there."""
+    """Give the mode at the parents of `x`, and the conditional deviations there."""
     probes, pattern = differences.probes, differences.pattern
     (value, gradient), members = probes(x), pattern.members
     for _ in range(_MAX_NEWTON_STEPS):
@@ -165,7 +165,7 @@ def _fit(
     spreads: np.ndarray,
     rng: np.random.Generator,
 ) -> Field:
-    """The normal term is the likelihood's average over `samples`, which share their parents."""
+    """The normal term is an average over `samples`, which share their parents."""
     probes, pattern = differences.probes, differences.pattern
     members, centre = pattern.members, samples.mean(axis=0)
     steps, gradient = _steps(centre[members], scale), probes(centre)[1][members]

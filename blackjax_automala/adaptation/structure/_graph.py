@@ -14,8 +14,8 @@ from ._sums import find_basis, find_sums, in_basis
 
 # A dense term slows every step, and so must save this many colours.
 _COLOURS_PER_HUB = 4
-# In a hierarchy the factor's inverse has the entries of the factor. In a field it has at least
-# this many times more.
+# In a hierarchy the factor's inverse has the entries of the factor. In a field it has at
+# least this many times more.
 _LEAST_FILL_OF_INVERSE = 1.5
 
 
@@ -110,7 +110,7 @@ def _factor_pattern(
 def _colours_and_anchors(
     links: sparse.csr_array, sums: list[np.ndarray], num_hubs: int
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """A greedy colouring at distance two. None if a sum has no two elements that far apart."""
+    """A greedy colouring at distance two. None if no two elements of a sum are alike."""
     near, size = links @ links, links.shape[0]
     colours = np.full(size, -1)
     for node in np.argsort(-np.diff(near.indptr), kind="stable"):

@@ -1,7 +1,7 @@
 """Find the parents that multiply a non-centred field, so that the field can be held still.
 
-Where all the other coordinates are zero, the likelihood's gradient in each is proportional to
-its scale, and the prior has none.
+Where all the other coordinates are zero, the likelihood's gradient in each is
+proportional to its scale, and the prior has none.
 """
 
 import numpy as np

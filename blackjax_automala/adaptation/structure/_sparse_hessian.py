@@ -1,4 +1,4 @@
-"""The negative Hessian on a field's pattern, from one central difference for each colour."""
+"""The negative Hessian on a field's pattern, by a central difference for each colour."""
 
 from typing import NamedTuple
 

@@ -82,7 +82,7 @@ class Elimination(NamedTuple):
 
 
 def is_response(change: np.ndarray, probes: Probes) -> np.ndarray:
-    """Whether a change of the gradient, in each coordinate's scale, is more than rounding."""
+    """Whether a change of the gradient, in each coordinate's scale, exceeds rounding."""
     return ~(np.abs(change) < _SLACK * probes.precision**_SHARE_OF_DIGITS)
 
 

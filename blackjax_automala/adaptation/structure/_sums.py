@@ -58,7 +58,8 @@ def find_sums(
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Give the elements of each sum, and the coordinates at their ends that are in doubt.
 
-    A sum is a run of neighbours in the position, most of which respond alike to one of them.
+    A sum is a run of neighbours in the position, most of which respond alike to one of
+    them.
     """
     variables, labels = _long_variables(probes, among), probes.variables.labels
     starts = [each[len(each) // 2] for each in variables]
@@ -68,9 +69,10 @@ def find_sums(
     gradient, index = probes(x)[1], np.arange(len(x))
     is_free, sums, doubtful = np.isin(index, np.concatenate(variables)), [], [among[:0]]
     for start in starts:
-        if not is_free[start : start + 2].sum() == 2:
+        if is_free[start : start + 2].sum() < 2:
             continue
-        # Under a reflection, as in `ZeroSumNormal`, only a move that keeps the sum shows it.
+        # Under a reflection, as in `ZeroSumNormal`, only a move that keeps the sum shows
+        # it.
         moves = np.zeros((2, len(x)))
         moves[:, start : start + 2] = (
             MOVES[0] * scale[start] * np.array([[1, -1], [1, 0]])

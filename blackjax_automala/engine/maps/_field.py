@@ -1,7 +1,7 @@
 """`transforms._field.Field` in the engine.
 
-It keeps two factors: that of the chain's state, and that of the latest proposal. For any other
-parents, `ASK` and `TAKE` must first get it the model's gradients.
+It keeps two factors: that of the chain's state, and that of the latest proposal. For any
+other parents, `ASK` and `TAKE` must first get it the model's gradients.
 """
 
 import math

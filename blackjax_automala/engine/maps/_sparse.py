@@ -65,7 +65,8 @@ def factorise(layout: SparseLayout, root: Root, values: Vector, work: Vector) ->
     first, count = len(layout.filled), len(layout.terms)
     _cholesky(layout, root, values, work)
     for term in range(count):
-        # With `a` and `m` of equal length, `a m' + m a'` is `p p' - q q'` for orthogonal p, q.
+        # With `a` and `m` of equal length, `a m' + m a'` is `p p' - q q'` for orthogonal
+        # p, q.
         p, q = root.directions[term], root.directions[count + term]
         copy(p, values[first + term * len(work) : first + (term + 1) * len(work)])
         copy(q, layout.terms[term])

@@ -23,7 +23,7 @@ STEPS = np.eye(SIZE) - np.roll(np.eye(SIZE), 1, axis=1)
 
 
 def exact(covariance):
-    """Of `y = a + exp(v) field + noise`: the mean and variance of v, and the log evidence."""
+    """Of `y = a + exp(v) field + noise`: v's mean and variance, and the log evidence."""
     v = np.linspace(-6, 3, 181)
     fixed = 1 + NOISE**2 * np.eye(SIZE)
     logs = stats.norm.logpdf(v) + [
