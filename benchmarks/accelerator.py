@@ -161,5 +161,7 @@ def _step_times(result: SampleResult, density: Callable) -> tuple[float, float]:
     def bare() -> float:
         return seconds(lambda: [np.asarray(batch(rows)) for _ in range(100)]) / 100
 
-    num_steps = result.sample_stats["n_steps"].sum() / len(rows)
-    return result._seconds[1] / num_steps, interleaved([bare], 3)[1][0]
+    began = time.perf_counter()
+    more = result.extend(3 * _NUM_DRAWS).sample_stats["n_steps"][:, _NUM_DRAWS:]
+    step = (time.perf_counter() - began) / (more.sum() / len(rows))
+    return step, interleaved([bare], 3)[1][0]

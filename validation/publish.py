@@ -1,7 +1,8 @@
 """Write measured tables into the README and the docs, between their markers.
 
 A block runs from `<!-- table NAME ... -->` to `<!-- end -->`. Several names join the rows
-of tables with the same columns. A block none of whose tables was measured stays as it is.
+of tables with the same columns. A row that was not measured stays as it is, and its commit
+is still named.
 """
 
 import argparse
@@ -26,24 +27,33 @@ def checkout(text: str) -> Path:
 
 
 def tables_of(document: Document) -> Tables:
-    """By the experiment's name and the table's place in it, as in `slow:0`."""
+    """By the experiment's name and any name of the table's own, as in `slow.models`."""
     return {
-        f"{entry['name']}:{index}": table
+        f"{entry['name']}.{table['name']}".rstrip("."): table
         for entry in document["experiments"]
-        for index, table in enumerate(entry["tables"])
+        for table in entry["tables"][::-1]
     }
 
 
 def publish(tables: Tables, root: Path) -> list[Path]:
     """Give the pages that changed."""
-    caption = f"Measured at commit `{_commit()}`."
+    commit = _commit()
 
     def rewrite(block: re.Match) -> str:
         found = [tables[name] for name in block[2].split() if name in tables]
         if not (rows := [row for table in found for row in table["rows"]]):
             return block[0]
-        body = markdown(found[0]["columns"], rows)
-        return f"{block[1]}\n{body}\n\n{caption}\n\n{block[3]}"
+        lines = markdown(found[0]["columns"], rows).splitlines()
+        old = [line for line in block[0].splitlines() if line.startswith("|")]
+        merged = lines if old[:1] != lines[:1] else _merged(old, lines)
+        earlier = re.findall(r"`(\S+)`", block[0].rpartition("|")[2]) * (
+            len(merged) > len(lines)
+        )
+        commits = " and ".join(
+            f"`{each}`" for each in dict.fromkeys([*earlier, commit])
+        )
+        body = "\n".join(merged)
+        return f"{block[1]}\n{body}\n\nMeasured at commit {commits}.\n\n{block[3]}"
 
     changed = []
     for page in [*root.glob("README.md"), *sorted(root.glob("docs/*.md"))]:
@@ -52,6 +62,14 @@ def publish(tables: Tables, root: Path) -> list[Path]:
             save_text(page, rewritten)
             changed.append(page)
     return changed
+
+
+def _merged(old: list[str], new: list[str]) -> list[str]:
+    """Rows are known by their first cell. Where that repeats, the new table is whole."""
+    before, after = ({line.split(" | ")[0]: line for line in x} for x in (old, new))
+    if len(before) < len(old) or len(after) < len(new):
+        return new
+    return list((before | after).values())
 
 
 def _commit() -> str:

@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..mcmc._kernel import Tuning
+from ..mcmc._step import Record
+from ._opening import typical_change
 from ._probes import Probes
 
 # No ray is tried until some coordinate is this far from the origin.
@@ -68,6 +70,18 @@ def unbounded_coordinates(
                 if not found[is_involved].any() and _never_falls(ray):
                     found |= is_involved
     return np.flatnonzero(found)
+
+
+def unbounded_in_warmup(record: Record, probes: Probes) -> np.ndarray:
+    """Leave out chains far below the best, which may yet climb or be restarted.
+
+    If one stays on its plateau, the checks of the draws follow its rays.
+    """
+    heights = record.statistics.logdensity.mean(axis=1)
+    is_low = heights < heights.max() - typical_change(record.positions.shape[2])
+    return unbounded_coordinates(
+        record.positions[~is_low], record.gradients[~is_low], probes
+    )
 
 
 def is_float_edge(value: float, is_constrained: bool, precision: float) -> bool:

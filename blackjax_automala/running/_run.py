@@ -12,7 +12,7 @@ import numpy as np
 from .._arrays import PyTree
 from .._finding import Finding, Kind
 from ..adaptation import _warmup
-from ..adaptation._improper import tuning_for_improper_posterior, unbounded_coordinates
+from ..adaptation._improper import tuning_for_improper_posterior, unbounded_in_warmup
 from ..adaptation._move import Move
 from ..adaptation._schedule import Clock, build_schedule, read_clock
 from ..adaptation._warmup import Warmup
@@ -368,9 +368,7 @@ class Run:
             and clock.block_end >= _FIRST_SEARCH_FOR_IMPROPRIETY
             and record.table.shape[1] >= _LEAST_DRAWS_FOR_IMPROPRIETY
         ):
-            unbounded = unbounded_coordinates(
-                record.positions, record.gradients, probes
-            )
+            unbounded = unbounded_in_warmup(record, probes)
         if unbounded.size and checked_coordinates(unbounded, self.target.naming):
             learner = learner._replace(
                 tuning=tuning_for_improper_posterior(learner.tuning)

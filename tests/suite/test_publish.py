@@ -11,13 +11,13 @@ ROOT = Path(__file__).parents[2]
 
 def test_only_measured_blocks_are_rewritten(tmp_path):
     page = tmp_path / "README.md"
-    kept = "<!-- table wide:0 -->\nolder\n<!-- end -->\n"
+    kept = "<!-- table wide -->\nolder\n<!-- end -->\n"
     page.write_text(
-        f"a\n<!-- table slow:0 large:0 x:1 -->\nstale\n<!-- end -->\n{kept}"
+        f"a\n<!-- table slow large x.models -->\nstale\n<!-- end -->\n{kept}"
     )
     tables = {
         name: {"columns": ["model", "cost"], "rows": [[text, 1234.5]]}
-        for name, text in {"slow:0": "<b>|*", "large:0": "other"}.items()
+        for name, text in {"slow": "<b>|*", "large": "other"}.items()
     }
     assert publish(tables, tmp_path) == [page]
     text = page.read_text()
@@ -29,5 +29,20 @@ def test_only_measured_blocks_are_rewritten(tmp_path):
 def test_the_results_page_names_experiments_that_exist():
     text = (ROOT / "docs/results.md").read_text()
     markers = " ".join(re.findall(r"<!-- table (.*) -->", text))
-    names = {name.partition(":")[0] for name in markers.split()}
+    names = {name.partition(".")[0] for name in markers.split()}
     assert names and names <= EXPERIMENTS.keys()
+
+
+def test_rows_that_were_not_measured_stay_with_their_commit(tmp_path):
+    page = tmp_path / "README.md"
+    page.write_text(
+        "<!-- table slow wide -->\n| model | cost |\n| --- | --- |\n| a | 1 |\n| b | 2 |\n"
+        "\nMeasured at commit `earlier`.\n<!-- end -->\n"
+    )
+    columns = ["model", "cost"]
+    publish({"slow": {"columns": columns, "rows": [["a", 3]]}}, tmp_path)
+    assert (
+        "| a | 3 |\n| b | 2 |\n\nMeasured at commit `earlier` and" in page.read_text()
+    )
+    publish({"slow": {"columns": columns, "rows": [["a", 4], ["b", 5]]}}, tmp_path)
+    assert "earlier" not in page.read_text()

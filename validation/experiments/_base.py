@@ -44,6 +44,7 @@ class Table(NamedTuple):
     title: str
     columns: list[str]
     rows: list[list]
+    name: str = ""  # by which a page asks for it, as in `slow.models`
 
 
 class Findings(NamedTuple):

@@ -190,7 +190,7 @@ def _against_normal_bridge(results: Results, runs: dict[str, list[Result]]) -> F
         f"least: {least[-1]:.0f} times fewer on {least[0]}",
     )
     return Findings(
-        [verdict], [Table("The normal bridge on Stan's draws", columns, rows)]
+        [verdict], [Table("The normal bridge on Stan's draws", columns, rows, "peers")]
     )
 
 

@@ -34,7 +34,7 @@ from ._base import (
 from ._plots import ladder, panels
 
 OURS, BEST = "autohmc", "the best peer on each"
-_KEYS = 3
+_KEYS, _MOST_SPREAD = 3, 3
 _CONVERGED_ESS, _CONVERGED_RHAT = 400, 1.01
 # Below this, an estimate of the ESS is too noisy to divide by.
 _COMPARABLE_ESS = 100
@@ -261,6 +261,21 @@ def _judge(runs: Runs, title: str, wanted: Goal) -> list[Verdict]:
     return [goal(statement, holds, evidence)]
 
 
+def _reliability(runs: Runs, title: str) -> list[Verdict]:
+    """A user makes one run, so the worst key counts."""
+    spreads = {}
+    for model, each in runs[OURS].items():
+        costs = [_mean_cost([run]) or np.inf for run in each]
+        if len(each) >= _KEYS and any(map(has_converged, each)):
+            spreads[_short(model)] = max(costs) / np.median(costs)
+    beyond = [
+        f"{name} ({x:.1f})" for name, x in spreads.items() if not x <= _MOST_SPREAD
+    ]
+    statement = f"{title}: no key costs over {_MOST_SPREAD} times its model's median"
+    evidence = f"{len(spreads)} models; beyond that: {', '.join(beyond) or 'none'}"
+    return [goal(statement, not beyond, evidence)] if spreads else []
+
+
 def _cost_goals(runs: Runs, title: str, limits: Mapping[str, float]) -> list[Verdict]:
     costs = {_short(model): _mean_cost(each) for model, each in runs[OURS].items()}
     return [
@@ -421,11 +436,19 @@ def _analyse(
         *agreement(runs, title),
         _converges_where_a_peer_does(runs, title),
         *(verdict for wanted in goals for verdict in _judge(runs, title, wanted)),
+        *_reliability(runs, title),
         *_cost_goals(runs, title, costs),
     ]
     headline = partial(_headline_table, title)
-    tables = _summary_table, _model_table, _stage_table, headline, _run_table
-    return Findings(verdicts, [table(runs) for table in tables], _figure(runs))
+    tables = {
+        "summary": _summary_table,
+        "models": _model_table,
+        "stages": _stage_table,
+        "headline": headline,
+        "runs": _run_table,
+    }
+    named = [table(runs)._replace(name=name) for name, table in tables.items()]
+    return Findings(verdicts, named, _figure(runs))
 
 
 def _short(name: str) -> str:

@@ -204,7 +204,7 @@ def _against_peers(results: Results, errors: dict[str, float]) -> Findings:
     columns = ["target", "SMC's gradients", "SMC's time", "dynesty's time"]
     columns += ["SMC's own error", "dynesty's miss"]
     return Findings(
-        verdicts, [Table("Cost to reach our error, over ours", columns, rows)]
+        verdicts, [Table("Cost to reach our error, over ours", columns, rows, "peers")]
     )
 
 
