@@ -60,10 +60,10 @@ def gpu(is_quick: bool = False) -> list[Row]:
 
 def _rows(build: Callable, share: float, batches: list[int]) -> list[Row]:
     with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
-        reference, on_cpu = _ours(*build(share), seed=1)
+        reference, on_cpu = _ours(1, *build(share))
     with jax.enable_x64(False):
         density, size = build(share)
-        result, ours = _ours(density, size)
+        result, ours = _ours(0, density, size)
         largest_error = _check(result.draws, reference.draws)
         peers = {
             "BlackJAX's NUTS": _in_one_program(
@@ -84,7 +84,7 @@ def _rows(build: Callable, share: float, batches: list[int]) -> list[Row]:
     times = [fit.seconds for fit in peers.values() if fit.has_converged]
     best = min(times, default=np.nan) if ours.has_converged else np.nan
     chees = peers[f"ChEES, {batches[-1]} chains"]
-    costs = (1000 * fit.seconds / fit.ess for fit in (pooled, chees))
+    own_cost, peer_cost = (1000 * fit.seconds / fit.ess for fit in (pooled, chees))
     return [
         *(
             row(name, ours.seconds, fit.seconds, fit.remark)
@@ -98,11 +98,16 @@ def _rows(build: Callable, share: float, batches: list[int]) -> list[Row]:
             f"largest z {largest_error:.1f}",
         ),
         row("a step and a bare gradient, in µs", 1e6 * step, 1e6 * bare),
-        row("pooled and ChEES, to an ESS of 1,000", *costs, f"{batches[-1]} chains"),  # type: ignore[arg-type,misc]
+        row(
+            "pooled and ChEES, to an ESS of 1,000",
+            own_cost,
+            peer_cost,
+            f"{batches[-1]} chains",
+        ),
     ]
 
 
-def _ours(density: Callable, size: int, seed: int = 0) -> tuple[SampleResult, _Fit]:
+def _ours(seed: int, density: Callable, size: int) -> tuple[SampleResult, _Fit]:
     began = time.perf_counter()
     result = sample(jax.random.key(seed), density, np.zeros(size), progress=False)
     return result, _Fit.of(result.draws, time.perf_counter() - began)

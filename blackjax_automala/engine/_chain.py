@@ -118,7 +118,7 @@ class SingleChain:
         if (change := tuning.reparameterization or ()) is not self._change:
             self._change, chain.maps = change, routines(change)
             chain.reversed_maps, chain.readers = chain.maps[::-1], readers(chain.maps)
-            for reader in chain.readers:
+            for reader in readers(chain.maps):
                 reader.record.state = chain.state.position
         if (field := field_in(change)) is not None:
             metric.whole_scale = metric.whole_scale.copy()

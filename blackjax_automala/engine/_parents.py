@@ -12,8 +12,8 @@ from ._mixture import MixtureDensity, density_of, evaluate
 from ._records import Indices, Matrix, Struct, Vector
 from ._state import Place
 
-# A step of the walk is the difference of two draws, times a factor between these.
-_STEP_FACTORS = 0.15, 1.0
+# A step of the walk is the difference of two draws, times a factor between this and 1.
+_LEAST_FACTOR = 0.15
 _WALK_PERIOD = 3
 
 
@@ -47,7 +47,7 @@ def draw_noise(
     jump.log_uniforms = -rng.standard_exponential(length)
     jump.proposals = proposal.mixture.draw(rng, length)
     if jump.is_walk:
-        factors = np.exp(rng.uniform(*np.log(_STEP_FACTORS), (length, 1)))
+        factors = _LEAST_FACTOR ** rng.random((length, 1))
         jump.proposals = factors * (jump.proposals - proposal.mixture.draw(rng, length))
 
 

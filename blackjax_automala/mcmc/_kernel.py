@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from .._arrays import cast_floats, is_concrete
 from ..transforms import _packing
-from ..transforms._bijector import Change
+from ..transforms._bijector import Formulas
 from . import _random
 from ._info import RejectionReason
 from ._metric import Factor, fit_to_position
@@ -109,7 +109,7 @@ def find_fault(start: PhasePoint, step_size: Array, factor: Factor) -> Array:
 def fit_tuning(tuning: Tuning, position: Array) -> Tuning:
     """Cast every parameter to the floating type of the flat position."""
     dtype, array = position.dtype, tuning.reparameterization
-    change: Change = ()
+    change: Formulas = ()
     factor = fit_to_position(tuning.factor, position.size, dtype)
     if array is not None:
         change = _packing.unpack(array, position.size)

@@ -3,12 +3,12 @@
 import jax
 from jax import Array
 
-from ..transforms._bijector import Change
+from ..transforms._bijector import Formulas
 from ..transforms._sequence import forward, from_model
 from ._position import FlatModel, FlatState, usable_gradient
 
 
-def to_chain(change: Change, state: FlatState) -> FlatState:
+def to_chain(change: Formulas, state: FlatState) -> FlatState:
     """Express a state of the user's in the chain's coordinates."""
     if not change:
         return state
@@ -20,7 +20,7 @@ def to_chain(change: Change, state: FlatState) -> FlatState:
     return FlatState(u.astype(dtype), logdensity, gradient.astype(dtype), state)
 
 
-def reparameterize(model: FlatModel, change: Change) -> FlatModel:
+def reparameterize(model: FlatModel, change: Formulas) -> FlatModel:
     """The model in the chain's coordinates. A state keeps the user's as `original`."""
     if not change:
         return model

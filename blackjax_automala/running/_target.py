@@ -52,11 +52,8 @@ class Target:
     def placement(self) -> Placement:
         request = self._request
         is_left_to_us = self._chain_method == "auto" and request.mesh is None
-        if (
-            is_left_to_us
-            and self._is_on_accelerator
-            and can_be_vectorised(*self.traced)
-        ):  # type: ignore[misc]
+        traced = self.traced if is_left_to_us and self._is_on_accelerator else None
+        if traced is not None and can_be_vectorised(*traced):
             return place_on_accelerators(
                 request.num_chains, self.layout.size, request.fuse
             )

@@ -1,7 +1,7 @@
 """What every kind of bijector offers.
 
-Here each is written as its formula, on one vector, and JAX differentiates it. The engine
-has loops of its own for each kind.
+The engine has loops for each kind. Those that users can keep are also written here as a
+formula, on one vector, which JAX differentiates.
 """
 
 from collections.abc import Iterator
@@ -24,10 +24,6 @@ class Bijector(Protocol):
     """A named tuple of arrays that stands for a smooth bijection from `u` to `x`."""
 
     @property
-    def is_used(self) -> Any:
-        """False if it changes nothing."""
-
-    @property
     def used_parents(self) -> np.ndarray:
         """The coordinates on which the map of the others depends."""
 
@@ -37,6 +33,12 @@ class Bijector(Protocol):
 
     def describe(self, names: CoordinateNames) -> Iterator[str]:
         """Tell a user what it does."""
+
+
+class Formula(Bijector, Protocol):
+    @property
+    def is_used(self) -> Any:
+        """False if it changes nothing."""
 
     def is_valid(self) -> Any:
         """Tell whether the arrays do give a bijection."""
@@ -48,3 +50,4 @@ class Bijector(Protocol):
 
 
 Change = tuple[Bijector, ...]  # in the order in which they act on `u`
+Formulas = tuple[Formula, ...]

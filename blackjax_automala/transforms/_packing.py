@@ -17,13 +17,13 @@ import numpy as np
 
 from .._arrays import is_concrete, namespace
 from . import _hierarchy, _table
-from ._bijector import Bijector, Change
+from ._bijector import Bijector, Change, Formula, Formulas
 from ._rooms import KINDS
 
 _Layout = tuple[tuple[int, int], ...]  # the tag and the room of each bijector
 
 # An array with a row for each coordinate is known by its number of columns.
-_TABLES: dict[int, Callable[[Any], Change]] = {
+_TABLES: dict[int, Callable[[Any], Formulas]] = {
     _table.NUM_COLUMNS: _table.read,
     _hierarchy.NUM_COLUMNS: lambda table: (_hierarchy.Hierarchy.from_table(table),),
 }
@@ -59,7 +59,7 @@ def pack(change: Change, size: int) -> np.ndarray:
     return _write(given, size, capacity, *extras)
 
 
-def unpack(array: Any, size: int) -> Change:
+def unpack(array: Any, size: int) -> Formulas:
     """Read an array of any format. A concrete one gives only the bijectors in use."""
     array = np.asarray(array) if is_concrete(array) else array
     if array.ndim == 2 and array.shape[1] in _TABLES:
@@ -113,7 +113,7 @@ def _write(
     return np.pad(array, (0, length - len(array)))
 
 
-def _read(array: Any, size: int) -> Iterator[Bijector]:
+def _read(array: Any, size: int) -> Iterator[Formula]:
     layout: _Layout = ()
     header = _BIJECTOR_HEADER
     if array.ndim == 1 and 0 < size < array.size:

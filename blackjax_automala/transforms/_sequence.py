@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import is_concrete, varying_axes, varying_like
-from ._bijector import Bijector, Change
+from ._bijector import Change, Formula, Formulas
 
 
 def parents_of(change: Change) -> np.ndarray:
@@ -17,7 +17,7 @@ def parents_of(change: Change) -> np.ndarray:
     return np.unique(np.concatenate([np.zeros(0, int), *parents]))
 
 
-def forward(change: Change, u: Array) -> tuple[Array, Array, Callable]:
+def forward(change: Formulas, u: Array) -> tuple[Array, Array, Callable]:
     """Give `x`, the log of the Jacobian, and the map from `x`'s gradient to `u`'s."""
 
     def apply(u: Array) -> tuple[Array, Array]:
@@ -32,22 +32,22 @@ def forward(change: Change, u: Array) -> tuple[Array, Array, Callable]:
     return x, log_jacobian, lambda gradient: transpose((gradient, one))[0]
 
 
-def inverse(change: Change, x: Array) -> Array:
+def inverse(change: Formulas, x: Array) -> Array:
     for bijector in change[::-1]:
         x, _ = _if_used(bijector, lambda b, x: (b.inverse(x), jnp.zeros_like(x[0])), x)
     return x
 
 
-def from_model(change: Change, x: Array, gradient: Array) -> tuple[Array, Array, Array]:
+def from_model(
+    change: Formulas, x: Array, gradient: Array
+) -> tuple[Array, Array, Array]:
     """Give `u`, the gradient of its log density, and the log of the Jacobian."""
     u = inverse(change, jnp.asarray(x))
     _, log_jacobian, pullback = forward(change, u)
     return u, pullback(gradient), log_jacobian
 
 
-def _if_used(
-    bijector: Bijector, action: Callable, vector: Array
-) -> tuple[Array, Array]:
+def _if_used(bijector: Formula, action: Callable, vector: Array) -> tuple[Array, Array]:
     """A saved array that is traced has every usual kind, whether or not it uses it."""
     given = jax.tree.map(jnp.asarray, bijector)
     # JAX cannot batch a `cond` whose condition varies between devices.

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import namespace
-from ._bijector import LOG_LIMIT, Bijector, Floats, Indices
+from ._bijector import LOG_LIMIT, Floats, Formula, Indices
 from ._names import CoordinateNames
 from ._tails import Tails
 
@@ -77,7 +77,7 @@ class Layer(NamedTuple):
         return mean, (prior + data) ** -0.5
 
 
-def read(table: Any) -> tuple[Bijector, ...]:
+def read(table: Any) -> tuple[Formula, ...]:
     """Give the parts in the order in which they act on `u`."""
     xp, size, layers, first = namespace(table), len(table), [], 0
     for _ in range(_NUM_LAYERS):

@@ -62,20 +62,16 @@ def dots(ax: Axes, cases: Sequence[str], series: dict[str, Sequence[Any]]) -> No
     ax.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def ladder(
-    ax: Axes, cases: Sequence[str], series: dict[str, list[tuple[float, bool]]]
-) -> None:
-    """For each case and sampler, mark a value on a log axis: filled, or else hollow."""
-    for label, points in series.items():
-        colour = _COLOURS[label]
-        faces = [colour if is_filled else "none" for _, is_filled in points]
-        ax.scatter(
-            [x for x, _ in points], range(len(cases)), 30, faces, edgecolors=colour
-        )
-        ax.scatter([], [], 30, colour, label=label)
-    ax.set_yticks(range(len(cases)), cases, fontsize=8)
-    ax.set(xscale="log", ylim=(len(cases) - 0.5, -0.5))
-    ax.legend(fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
+def against(ax: Axes, points: dict[str, tuple[float, float]]) -> None:
+    """Mark each named pair on two log axes, with the line on which they are equal."""
+    known = {name: xy for name, xy in points.items() if np.isfinite(xy).all()}
+    for name, xy in known.items():
+        ax.scatter(*xy, 25, _COLOURS["autohmc"])
+        ax.annotate(name[:24], xy, (4, 3), textcoords="offset points", fontsize=7)
+    values = [x for xy in known.values() for x in xy] or [1.0]
+    ends = min(values) / 2, max(values) * 2
+    ax.plot(ends, ends, "k:", lw=1)
+    ax.set(xscale="log", yscale="log", xlim=ends, ylim=ends)
 
 
 def scale_axis(ax: Axes, family: str) -> None:

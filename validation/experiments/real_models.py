@@ -17,7 +17,7 @@ from ..targets.equations import EQUATION_MODELS, EQUATION_PROGRAMS
 from ..targets.fields import FIELD_PROGRAMS
 from ..targets.gallery_models import GALLERY_MODELS
 from ..targets.library_models import DISCRETE_MODELS, LIBRARY_MODELS, library_of
-from ..targets.programs import LARGE, SLOW, WIDE
+from ..targets.programs import LARGE, SLOW, UNSEEN, WIDE
 from ._base import (
     Cells,
     Experiment,
@@ -31,7 +31,7 @@ from ._base import (
     geometric_mean,
     goal,
 )
-from ._plots import ladder, panels
+from ._plots import against, panels
 
 OURS, BEST = "autohmc", "the best peer on each"
 _KEYS, _MOST_SPREAD = 3, 3
@@ -408,18 +408,26 @@ def _run_table(runs: Runs) -> Table:
     return Table("Every run", ["model", "sampler", *columns, "converged"], rows)
 
 
-def _figure(runs: Runs) -> Figure:
-    def mark(each: Sequence[Result]) -> tuple[float, bool]:
-        rates = list(map(_MERITS[RATE], _finished(each)))
-        return geometric_mean(rates) if rates else np.nan, all(map(has_converged, each))
+def _seconds_to_converge(runs: Sequence[Result]) -> float:
+    """A call's time, scaled up to a strict ESS of 400 if it fell short; or NaN."""
+    times = [
+        run["seconds"] * max(1, _CONVERGED_ESS / run["strict_ess"])
+        for run in _finished(runs)
+    ]
+    return geometric_mean(times) if times else np.nan
 
-    figure, (ax,) = panels(1, 1, width=8.5, height=1.5 + 0.2 * len(runs[OURS]))
-    series = {
-        sampler: [mark(by_model.get(model, [])) for model in runs[OURS]]
-        for sampler, by_model in runs.items()
-    }
-    ladder(ax, [_short(model)[:42] for model in runs[OURS]], series)
-    ax.set_xlabel("strict effective draws a CPU second (hollow: not always converged)")
+
+def _figure(runs: Runs) -> Figure:
+    figure, (ax,) = panels(1, 1, width=7, height=5.5)
+    peers = [by_model for sampler, by_model in runs.items() if sampler != OURS]
+    points = {}
+    for model, each in runs[OURS].items():
+        times = [_seconds_to_converge(peer.get(model, [])) for peer in peers]
+        best = np.fmin.reduce([np.nan, *times])
+        points[_short(model)] = best, _seconds_to_converge(each)
+    against(ax, points)
+    ax.set_xlabel("the best peer's CPU seconds to a converged fit")
+    ax.set_ylabel("ours (below the line, we are sooner)")
     return figure
 
 
@@ -440,7 +448,7 @@ def _analyse(
         *_cost_goals(runs, title, costs),
     ]
     headline = partial(_headline_table, title)
-    tables = {
+    tables: dict[str, Callable[[Runs], Table]] = {
         "summary": _summary_table,
         "models": _model_table,
         "stages": _stage_table,
@@ -467,6 +475,7 @@ def _experiment(
 
 
 EXPERIMENTS = [
+    _experiment("unseen", "Programs that are held out", partial(_stan_cells, UNSEEN)),
     _experiment(
         "slow",
         "Programs on which people wait",

@@ -99,7 +99,7 @@ def _in_numpyro(equation: Equation) -> Callable:
             None,
             jnp.array(equation.start),
             sample("p", dist.LogNormal(np.log(equation.typical), 0.5)),
-            saveat=diffrax.SaveAt(ts=times),
+            saveat=diffrax.SaveAt(ts=jnp.asarray(times)),
             stepsize_controller=diffrax.PIDController(rtol=1e-6, atol=1e-6),
             max_steps=256,
             throw=False,  # NumPyro's NUTS would end at the first failure

@@ -12,6 +12,7 @@ from . import corpus
 from .data import fetch
 from .equations import EQUATION_PROGRAMS
 from .fields import FIELD_PROGRAMS
+from .unseen import UNSEEN_PROGRAMS
 
 WIDE = (
     "brms/bacteria",
@@ -70,9 +71,19 @@ SLOW = (
     "brms/quakes_hsgp",
     "brms/chicks_growth",
 )
+# No default may be chosen on these.
+UNSEEN = (
+    "brms/housing_ordinal",
+    "brms/oats_split_plot",
+    "brms/quine_dispersion",
+    "brms/orthodont_student",
+    "brms/ozone_smooths",
+    "brms/fruits_zero_inflated",
+    *UNSEEN_PROGRAMS,
+)
 
 
-_WRITTEN: dict[str, Any] = FIELD_PROGRAMS | EQUATION_PROGRAMS
+_WRITTEN: dict[str, Any] = FIELD_PROGRAMS | EQUATION_PROGRAMS | UNSEEN_PROGRAMS
 
 
 class Program(NamedTuple):
@@ -85,7 +96,8 @@ class Program(NamedTuple):
 
 def read_program(name: str) -> Program:
     if write := _WRITTEN.get(name):
-        return Program(*write(), {})
+        code, data = write()
+        return Program(code, data, {})
     if "/" not in name:
         return Program(*corpus.program_and_data(name), corpus.reference_means(name))
     path = name if name.startswith("brms/") else f"example-models/{name}"

@@ -5,6 +5,7 @@ held still, the precision is then exactly linear in a few features of the parent
 many Hessians as there are features give it everywhere.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +62,7 @@ def find_field(
         if not _is_nearly_normal(graph.probes, field, rng):
             return None
         points, log_proposal, _ = _design.cover(
-            lambda rows, field=field: _marginal(graph.probes, field, rows),
+            partial(_marginal, graph.probes, field),
             probes,
             parents,
             rows,

@@ -99,8 +99,8 @@ def improve(
     draws = draws.at_most(np.clip(_MAX_VALUES // size, LEAST_ROWS, _MAX_ROWS))
     if is_stuck:
         # Its misfit is that at fixed parents, and so does not show this.
-        found = improve((), draws, probes, 0, allows_field=attempt == 2)
-        return found._replace(gain=np.inf)
+        other = improve((), draws, probes, 0, allows_field=attempt == 2)
+        return other._replace(gain=np.inf)
     if field is not None:
         return _improve_field(change, draws, probes, attempt, rng)
 

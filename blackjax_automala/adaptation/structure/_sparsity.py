@@ -138,7 +138,7 @@ def _test_groups(
 ) -> sparse.csr_array | None:
     """A neighbour's index has a high and a low digit that were both hit.
 
-    Random groups then filter those pairs, until few are dropped. A dense row responds to
+    Random groups then filter those pairs, until one drops none. A dense row responds to
     every probe, so its entries come from the other rows, by symmetry.
     """
     base, order = math.isqrt(size - 1) + 1, rng.permutation(size)
@@ -157,7 +157,7 @@ def _test_groups(
         table = tables[index] if index < 2 else hits(groups)
         is_kept = table[rows, groups[columns]] & table[columns, groups[rows]]
         rows, columns = rows[is_kept], columns[is_kept]
-        if index >= 2 and np.sum(~is_kept) < base:
+        if index >= 2 and is_kept.all():
             break
     hubs = np.flatnonzero(is_hub)
     rows = np.concatenate([rows, np.repeat(hubs, len(hubs))])

@@ -1,5 +1,7 @@
 """Each kind of transform is fitted to exact draws of a target that it can make normal."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -49,7 +51,7 @@ def test_probes_find_the_links_of_a_walk_and_its_exact_marginal(length):
     np.testing.assert_array_equal(links.toarray() > 0, neighbours)
     assert probes.spent <= min(1 + length, 5 * length**0.5 + 5)
 
-    forest = _sparsity.eliminate(links, among, 32 * length)
+    forest = _sparsity.find_forest(links, among, 32 * length)
     assert len(forest.levels) <= 2 * np.log2(length)
     found = _laplace.approximate(
         probes, _laplace.Structure(forest, np.ones(1 + length)), x
@@ -61,6 +63,12 @@ def independent(size, first=1):
     """The structure of coordinates that never meet, after `first` parents."""
     forest = _sparsity.Forest.of(np.arange(first, size), np.full(size - first, -1))
     return _laplace.Structure(forest, np.ones(size))
+
+
+def explore(probes, structure, *rest):
+    return _design.explore(
+        partial(_laplace.approximate, probes, structure), probes, *rest
+    )
 
 
 def test_skewed_effect_is_centred_nearer_its_mean_than_its_mode():
@@ -88,7 +96,7 @@ def test_design_follows_a_long_tail_whose_ridge_bends(seed):
     rng, parents = np.random.default_rng(seed), np.arange(2)
     x = (x := long_tails(100))[x[:, 0] > -1]
     probes = probes_of(long_tail, [1, 1, 1])
-    points = _design.explore(probes, independent(3, 2), parents, x, 68, rng)
+    points = explore(probes, independent(3, 2), parents, x, rng)
     # One draw in 500 lies beyond.
     assert np.sum(points.modes[0] < -6) >= 2
 
@@ -96,7 +104,7 @@ def test_design_follows_a_long_tail_whose_ridge_bends(seed):
 def test_design_climbs_from_a_distant_start():
     rng, probes = np.random.default_rng(0), probes_of(standard_normal, [3, 1])
     x = 40 + 0.01 * rng.normal(size=(50, 4))
-    points = _design.explore(probes, independent(4, 3), np.arange(3), x, 102, rng)
+    points = explore(probes, independent(4, 3), np.arange(3), x, rng)
     assert points.log_marginal.max() > -1 and len(points.log_marginal) > 50
 
 
@@ -104,7 +112,7 @@ def test_far_rows_come_from_a_long_tail_alone():
     rng, probes = np.random.default_rng(0), probes_of(long_tail, [1, 1, 1])
     x = (x := long_tails(400))[x[:, 0] > -2][:200]
     draws, structure = draws_of(long_tail, x), independent(3, 2)
-    points = _design.explore(probes, structure, np.arange(2), x, 68, rng)
+    points = explore(probes, structure, np.arange(2), x, rng)
     part = interpolate(structure.forest, np.arange(2), points, rng)
     part.weights[:2, 0] = 1  # it now reads both parents, with no effect
     rows = with_far_rows((part,), draws, pulled((part,), draws), probes)[0].positions
