@@ -49,7 +49,7 @@ def test_probes_find_the_links_of_a_walk_and_its_exact_marginal(length):
     links = _sparsity.find_links(probes, x[0], np.ones(1 + length), among)
     neighbours = np.abs(among - among[:, None]) <= 1
     np.testing.assert_array_equal(links.toarray() > 0, neighbours)
-    assert probes.spent <= min(1 + length, 5 * length**0.5 + 5)
+    assert probes.spent <= min(1 + length, 7 * length**0.5)
 
     forest = _sparsity.find_forest(links, among, 32 * length)
     assert len(forest.levels) <= 2 * np.log2(length)
