@@ -24,7 +24,7 @@ _LEAST_ACCEPTANCE, _GOOD_ACCEPTANCE = 0.1, 0.4
 # Warm-up has seen little of the tails, so this share of each component is Student's law.
 _TAIL_SHARE = 0.3
 LEAST_JUMPS, _MOST_JUMPS = 2, 6  # after each transition under a field
-_SLOW = 0.4  # an autocorrelation of its parents, above which they take more
+_SLOW = 0.25  # the autocorrelation of its parents at which their number aims
 
 
 def learn_proposal(
@@ -59,8 +59,9 @@ def _for_field(
     """
     t = draws.positions[:, old.coordinates]
     rows = np.vstack([t, old.mixture.draw(rng, _LEAST_DRAWS // 2)])
-    slowest = max(_length.autocorrelation(t, draws.gaps).of_means, 0)
-    count = old.num_steps + int(slowest > _SLOW) - int(slowest < _SLOW / 3)
+    gaps = draws.gaps * (draws.steps[1:] > np.median(draws.steps))
+    slowest = np.clip(_length.autocorrelation(t, gaps).least, _SLOW**2, _SLOW**0.5)
+    count = np.round(old.num_steps * np.log(_SLOW) / np.log(slowest))
     count = int(np.clip(count, LEAST_JUMPS, _MOST_JUMPS))
     return old._replace(mixture=fit_mixture(rows, rng, _TAIL_SHARE), num_steps=count)
 

@@ -100,7 +100,7 @@ def _stan_cells(
 
 def _cap(name: str, sampler: str) -> int:
     """In CPU seconds. Low-rank nutpie either ends early or runs for very long."""
-    is_long = name in (*LARGE, *SLOW, *CORPUS[26:])
+    is_long = name in (*LARGE, *SLOW, *CORPUS[28:])
     if sampler == "nutpie_low_rank":
         return 75 if is_long else 20
     if name == "brms/insteval":

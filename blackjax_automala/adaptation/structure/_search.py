@@ -158,13 +158,18 @@ def _mixing(draws: Draws, coordinates: np.ndarray) -> float:
 def _improve_field(
     change: Change, draws: Draws, probes: Probes, attempt: int, rng: np.random.Generator
 ) -> Decision:
-    """Its first normal term is that at the mode, which suits a skewed likelihood poorly."""
+    """Its first normal term is that at the mode, which suits a skewed likelihood poorly.
+
+    A misfit is blind to the mean, which the parents' steps depend on. So the term that is
+    fitted to draws is taken unless it is clearly worse.
+    """
     best = current = _Candidate.of(change, draws, probes.regardless)
     if attempt < _MAX_ATTEMPTS and current.log_steps > MARGIN:
         with contextlib.suppress(OverBudget, np.linalg.LinAlgError):
             best = _Candidate.of(refit_field(change, probes, draws, rng), draws, probes)
-    gain = current.log_steps - best.log_steps
-    return Decision(best.change, gain) if gain > 0 else Decision(change)
+    if is_better(current.log_steps, best.log_steps):
+        return Decision(change)
+    return Decision(best.change, current.log_steps - best.log_steps)
 
 
 def _probe(
