@@ -11,6 +11,7 @@ from unittest import mock
 
 import numpy as np
 
+from ..targets.equations import EQUATION_MODELS
 from ..targets.gallery_models import require_data
 from ..targets.library_models import FILLER, build_model, library_of
 from .capped_runs import (
@@ -119,6 +120,8 @@ def _numpyro(name: str) -> Call:
             num_samples=NUM_DRAWS,
             num_chains=NUM_CHAINS,
             progress_bar=False,
+            # diffrax fails under the `pmap` of parallel chains.
+            chain_method="sequential" if name in EQUATION_MODELS else "parallel",
         )
         # `run` would drop the steps of warm-up, and a call of `warmup` would compile again.
         mcmc._set_collection_params(0, 1000 + NUM_DRAWS, 1000 + NUM_DRAWS)
