@@ -227,7 +227,9 @@ class Run:
             )
         states, warmup = self._begin(found)
         warmup.tallies.num_gradient_evals[:, 0] += count - 1
-        lacks_gradient = ~np.isfinite(given.gradient).all(axis=0)
+        # The centre of a library's own starts is a point that the user never named.
+        is_own = self.request.written_start is not None
+        lacks_gradient = ~np.isfinite((given if is_own else found).gradient).all(axis=0)
         return Snapshot(
             fingerprint=fingerprint,
             states=states,

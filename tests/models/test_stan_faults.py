@@ -323,3 +323,8 @@ def test_shape_that_overflows_into_rounding_does_not_capture_the_chains(seed):
     y = np.random.default_rng(0).negative_binomial(3, 0.1, 200)
     draws = sample(jax.random.key(seed), from_stan(code, {"y": y})).draws
     assert 1 < draws["shape"].min() < draws["shape"].max() < 10
+
+
+def test_a_gradient_that_fails_only_at_the_origin_gives_no_warning():
+    code = "parameters { vector[2] x; } model { target += -sqrt(dot_self(x)); }"
+    assert not sample(jax.random.key(0), from_stan(code)).warnings
