@@ -106,16 +106,18 @@ def _pymc(sampler: str, name: str) -> Call:
 
 def _numpyro(name: str) -> Call:
     import jax
-    from numpyro.infer import MCMC, NUTS
+    from numpyro.infer import MCMC, NUTS, init_to_median, init_to_uniform
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update(
         "jax_num_cpu_devices", NUM_CHAINS
     )  # so that it compiles only once
+    # From a uniform start, a solver's states can turn negative, and NumPyro then gives up.
+    start = init_to_median if name in EQUATION_MODELS else init_to_uniform
 
     def run(seed: int) -> Outcome:
         mcmc = MCMC(
-            NUTS(build_model(name)),
+            NUTS(build_model(name), init_strategy=start),
             num_warmup=1000,
             num_samples=NUM_DRAWS,
             num_chains=NUM_CHAINS,
