@@ -18,7 +18,7 @@ napoleon_use_ivar = True
 napoleon_use_rtype = False
 default_role = "code"
 myst_enable_extensions = ["dollarmath"]
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 
 nb_execution_mode = "force"
 nb_execution_timeout = 600
