@@ -195,9 +195,8 @@ def _learn_metric_and_length(
     )
     gaps = since.gaps
     slowest = moved = _length.autocorrelation(since.positions, gaps)
-    if (
-        field := field_in(learner.change)
-    ) is not None:  # whose parents no trajectory moves
+    # No trajectory moves a field's parents, so they do not count for its length.
+    if (field := field_in(learner.change)) is not None:
         moved = _length.autocorrelation(since.positions[:, field.pattern.members], gaps)
     is_limited = shared.duration / shared.step_size > _length.most_steps(now)
     multiplier = _length.learn_multiplier(

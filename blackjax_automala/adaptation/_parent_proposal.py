@@ -53,7 +53,7 @@ def learn_proposal(
 def _for_field(
     old: _parent_proposal.ParentProposal, draws: Draws, rng: np.random.Generator
 ) -> _parent_proposal.ParentProposal:
-    """Only these steps move the parents, so take as many as it needs to move them mostly.
+    """Refit the mixture, and take more Metropolis steps while the parents mix slowly.
 
     Chains that have seldom moved would shrink the mixture, so the old one counts too.
     """

@@ -65,9 +65,8 @@ class Warmup(NamedTuple):
     learner: Any  # a `Learned`
     tallies: Counts  # with the axes (chain, round), as `step_sizes`
     step_sizes: Any
-    lacks_gradient: (
-        Any  # whether each coordinate's gradient was not finite in this round
-    )
+    # Whether each coordinate's gradient was ever not finite in this round.
+    lacks_gradient: Any
 
 
 def start(learner: Learned, states: FlatState) -> Warmup:

@@ -14,7 +14,7 @@ from ._state import Place
 
 # A step of the walk is the difference of two draws, times a factor between this and 1.
 _LEAST_FACTOR = 0.15
-_WALK_PERIOD = 3
+_WALK_PERIOD = 3  # the second of every so many steps is the walk
 
 
 class ParentsJump(Struct):
