@@ -9,6 +9,7 @@ from .._arrays import namespace, select
 from ..mcmc._criteria import REFINEMENT_LIMITS
 from ..mcmc._kernel import Tuning
 from ..mcmc._metric import Factor
+from ..mcmc._parent_proposal import ParentProposal
 from ..mcmc._phase import Phase
 from ..mcmc._step import Record
 from ..transforms._bijector import Change
@@ -79,6 +80,9 @@ class Learner(NamedTuple):
 
     def with_map(self, change: Change) -> "Learner":
         return self._replace(tuning=self.tuning._replace(reparameterization=change))
+
+    def with_proposal(self, proposal: ParentProposal | None) -> "Learner":
+        return self._replace(tuning=self.tuning._replace(parent_proposal=proposal))
 
     def changed_at(self, now: int) -> "Learner":
         """The kernel has changed so much that its mixing must be measured anew."""

@@ -34,10 +34,7 @@ def learn_proposal(
     is_usable = len(draws.steps) >= _LEAST_DRAWS and np.isfinite(draws.positions).all()
     old, proposal = learner.tuning.parent_proposal, None
     if field_in(learner.change) is not None:
-        proposal = _for_field(old, draws, rng) if is_usable else old
-        return learner._replace(
-            tuning=learner.tuning._replace(parent_proposal=proposal)
-        )
+        return learner.with_proposal(_for_field(old, draws, rng) if is_usable else old)
     if not (is_wanted and is_usable):
         coordinates = None
     elif old is None or is_remapped or learner.shared.is_settled:
@@ -47,7 +44,7 @@ def learn_proposal(
     if coordinates is not None:
         mixture = fit_mixture(draws.positions[:, coordinates], rng, _TAIL_SHARE)
         proposal = _parent_proposal.ParentProposal(coordinates, mixture)
-    return learner._replace(tuning=learner.tuning._replace(parent_proposal=proposal))
+    return learner.with_proposal(proposal)
 
 
 def _for_field(

@@ -60,7 +60,7 @@ def learn_change(
     if change is old:
         return learner, fit, {}
     if field_in(change) is None and field_in(old) is not None:
-        learner = learner._replace(tuning=learner.tuning._replace(parent_proposal=None))
+        learner = learner.with_proposal(None)
 
     learner, size = learner.with_map(change), len(shared.geometry.scale)
     _history.remap(learner.history, learner.change, probes)
@@ -79,9 +79,7 @@ def _started_afresh(learner: Learner, fresh: Fresh, now: int) -> Learner:
         proposal = ParentProposal(
             parents_of(learner.change), fresh.proposal, LEAST_JUMPS
         )
-        learner = learner._replace(
-            tuning=learner.tuning._replace(parent_proposal=proposal)
-        )
+        learner = learner.with_proposal(proposal)
     is_moved = np.isin(np.arange(len(learner.arrivals)), list(fresh.starts))
     return learner.sharing(
         geometry=Geometry.diagonal(fresh.scale).or_previous(old),

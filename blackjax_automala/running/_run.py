@@ -5,35 +5,33 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from .._arrays import PyTree
 from .._finding import Finding, Kind
 from ..adaptation import _warmup
-from ..adaptation._improper import tuning_for_improper_posterior, unbounded_in_warmup
 from ..adaptation._move import Move
-from ..adaptation._schedule import Clock, build_schedule, read_clock
+from ..adaptation._schedule import build_schedule, read_clock
 from ..adaptation._warmup import Warmup
 from ..mcmc._phase import Phase
 from ..mcmc._position import FlatState
 from ..mcmc._step import Record
-from ..results._checks import checked_coordinates
 from ..results._convergence import measure
-from ..results._names import describe
 from ..results._recent_draws import RecentDraws
 from ..storage._checkpoint import refusal
-from ..storage._snapshot import Snapshot, Tuned
+from ..storage._snapshot import Snapshot
 from . import _fingerprint
 from ._checks import Checks
 from ._draws import KeptDraws
+from ._learning import conclude, learn_from_block
 from ._output import Outcome, Output, Report, report_of
 from ._pace import Pace
 from ._pool import Pool
 from ._processes import on_first_process
 from ._progress import WARMUP, Progress, RoundTable
 from ._request import DEFAULT_NUM_SAMPLES, Request
+from ._resuming import settings_of, what_differs
 from ._runner import Runner
 from ._saving import Saver
 from ._signals import raise_if_terminated
@@ -41,10 +39,6 @@ from ._starts import find_starts
 from ._stopping import SECOND_WARMUP, EssGoal, calls_for_new_tuning, plan_growth
 from ._store import STATISTICS, Store, columns_of, first_draws
 from ._target import Target
-
-# From this step of warm-up on, a full block is searched for signs of an improper posterior.
-_FIRST_SEARCH_FOR_IMPROPRIETY, _LEAST_DRAWS_FOR_IMPROPRIETY = 30, 16
-_NO_COORDINATES = np.zeros(0, int)
 
 
 class Run:
@@ -197,8 +191,12 @@ class Run:
         with ExitStack() as stack:
             self._progress = Progress(request.progress, request.num_chains)
             stack.callback(self._progress.close)
+            settings = settings_of(request, self.target, self.draws, self._num_warmup)
             self._saver = Saver(
-                request.checkpoint, self._settings(), self.move, self.on_first_process
+                request.checkpoint,
+                settings | self._traits.settings,
+                self.move,
+                self.on_first_process,
             )
             stack.callback(self._saver.close)
             pool = stack.enter_context(Pool(self.target.placement.num_threads).opened())
@@ -253,19 +251,10 @@ class Run:
         saved = self._saver.resume(own, self._begin, self.store.allocate)
         if saved is None:
             return own
-        parts = self.move, self.draws
-
-        def what_differs() -> str | None:
-            cause = _fingerprint.what_differs(
-                saved, own.fingerprint, self.target, *parts
-            )
-            if (self.request.thinning or 1) * saved.growth == 1:
-                cause = cause or _fingerprint.has_other_last_draws(saved, self.draws)
-            return cause
-
+        parts = self.request, self.target, self.move, self.draws
         directory = self.request.checkpoint
         assert directory is not None
-        if cause := self.on_first_process(what_differs):
+        if cause := self.on_first_process(partial(what_differs, saved, own, *parts)):
             raise refusal(directory, f"belongs to a run with another {cause}")
         if own.num_draws * own.growth > saved.num_draws * saved.growth:
             return own  # whose last save failed
@@ -277,28 +266,6 @@ class Run:
             )
         digests = own.fingerprint.digests
         return saved._replace(fingerprint=saved.fingerprint._replace(digests=digests))
-
-    def _settings(self) -> dict[str, Any]:
-        """What must be the same for a checkpoint to belong to this run."""
-        request = self.request
-        return {
-            "rng_key": request.key_data,
-            "algorithm": request.algorithm,
-            "num_chains": int(request.num_chains),
-            "num_warmup": self._num_warmup,
-            "thinning": int(request.thinning or 1),
-            "start_per_chain": bool(request.start_per_chain),
-            "vectorized": self.target.placement.is_vectorised,
-            "jax_enable_x64": request.is_x64
-            or self.target.model._adapter.runtime.is_outside_jax,
-            "position": describe(self.target.own_layout.shapes),
-            "precision": request.precision.value,
-            "kept": describe(self.draws.shapes),
-            "tempered": False,
-            "model_seed": self.target.seed,
-            "with_constants": request.needs_constants,
-            **self._traits.settings,
-        }
 
     # Warming up
 
@@ -313,8 +280,21 @@ class Run:
         states, record = self._runner.take_block(
             now.states, *controls, first, stop - first
         )
+        shown = stop, self.request.num_warmup
+        probes = self.target.probes(
+            self._progress.counting(self._runner.evaluate, *shown)
+        )
         warmup, states, unbounded = self.on_first_process(
-            partial(self._learn, warmup, states, record, clock)
+            partial(
+                learn_from_block,
+                move,
+                self.target,
+                probes,
+                warmup,
+                states,
+                record,
+                clock,
+            )
         )
         is_over = stop == total or unbounded.size or warmup.learner.is_finished
         if is_over:
@@ -325,7 +305,7 @@ class Run:
         return now._replace(
             states=states,
             warmup=None if is_over else warmup,
-            tuned=self._tuned(warmup, unbounded) if is_over else None,
+            tuned=conclude(move, warmup, unbounded) if is_over else None,
         )
 
     def _warm_up_again(self) -> None:
@@ -356,43 +336,6 @@ class Run:
             planned_growth=1,
         )
         self._checked = None
-
-    def _learn(
-        self, warmup: Warmup, states: PyTree, record: Record, clock: Clock
-    ) -> tuple[Warmup, PyTree, np.ndarray]:
-        """Also give any coordinates in which the posterior is improper."""
-        shown = int(clock.block_end), self.request.num_warmup
-        evaluate = self._progress.counting(self._runner.evaluate, *shown)
-        probes, learner = self.target.probes(evaluate), warmup.learner
-        unbounded = _NO_COORDINATES
-        if (
-            self._traits.seeks_impropriety
-            and clock.block_end >= _FIRST_SEARCH_FOR_IMPROPRIETY
-            and record.table.shape[1] >= _LEAST_DRAWS_FOR_IMPROPRIETY
-        ):
-            unbounded = unbounded_in_warmup(record, probes)
-        if unbounded.size and checked_coordinates(unbounded, self.target.naming):
-            learner = learner._replace(
-                tuning=tuning_for_improper_posterior(learner.tuning)
-            )
-        else:
-            unbounded = _NO_COORDINATES
-            with np.errstate(all="ignore"):
-                learner, states = self.move.learn(
-                    learner, states, record, clock, probes
-                )
-        warmup = _warmup.finish_block(warmup, record, clock, learner, probes.spent)
-        return warmup, states, unbounded
-
-    def _tuned(self, warmup: Warmup, unbounded: np.ndarray) -> Tuned:
-        return Tuned(
-            tuning=warmup.learner.tuning,
-            parameters=self.move.parameters(warmup.learner),
-            info=_warmup.summarise(warmup),
-            notes=tuple(warmup.learner.notes),
-            lacks_gradient=warmup.lacks_gradient,
-            unbounded=unbounded,
-        )
 
     # Drawing
 

@@ -1,5 +1,7 @@
 """A default run that fails its checks goes on, and one that cannot pass ends soon."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,6 @@ import pytest
 from blackjax_automala import CheckpointError, from_stan, sample
 from blackjax_automala._finding import Kind, kind_of
 from blackjax_automala.running import _run, _runner
-from blackjax_automala.running._run import Run
 from blackjax_automala.running._saving import Saver
 from blackjax_automala.running._stopping import (
     MAX_GRADIENTS,
@@ -133,11 +134,11 @@ def test_checks_that_fail_do_not_cost_the_draws(monkeypatch, error):
 
 @pytest.mark.parametrize("has_checkpoint", [False, True])
 def test_a_run_with_ruined_tuning_warms_up_again(monkeypatch, tmp_path, has_checkpoint):
-    tuned = Run._tuned
+    conclude, calls = _run.conclude, itertools.count()
 
-    def ruin_the_first(run, *arguments):
-        found = tuned(run, *arguments)
-        if run._runner.attempt:
+    def ruin_the_first(*arguments):
+        found = conclude(*arguments)
+        if next(calls) % 2:
             return found
         factor = found.tuning.factor
         factor = factor._replace(scale=factor.scale * [1, 1e-4])
@@ -147,7 +148,7 @@ def test_a_run_with_ruined_tuning_warms_up_again(monkeypatch, tmp_path, has_chec
         options = {"checkpoint": tmp_path} if has_checkpoint else {}
         return sample(jax.random.key(0), lambda x: -x @ x / 2, np.zeros(2), **options)
 
-    monkeypatch.setattr(Run, "_tuned", ruin_the_first)
+    monkeypatch.setattr(_run, "conclude", ruin_the_first)
     result = fit()
     assert result.notes == (SECOND_WARMUP,)
     assert has_moments(result.draws[..., 1], 0, 1)
