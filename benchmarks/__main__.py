@@ -21,26 +21,21 @@ BENCHMARKS = {
     "through_sample": "transitions",
     "per_gradient": "transitions",
     "useful_share": "transitions",
-    "hard_geometry": "hard_geometry",
     "first_call": "first_call",
-    "python_models": "real_models",
     "bambi_refit": "many_fits",
     "later_calls": "many_fits",
     "own_warmup": "own_warmup",
     "many_data_sets": "own_warmup",
     "pooled_chains": "pooled",
-    "gradient_share": "real_models",
     "stan_call": "stan_call",
     "two_cores": "cores",
     "refit": "refit",
     "own_parts": "own_parts",
-    "compilation": "compiling",
     "growth": "growth",
     "more_subjects": "growth",
     "more_regions": "growth",
     "gpu": "accelerator",
 }
-_OTHER_NAMES = {"cold_call": "first_call"}
 
 
 def main() -> None:
@@ -60,7 +55,6 @@ def main() -> None:
     is_quick = "quick" in options.names
     names = [name for name in options.names if name != "quick"]
     names = names or (["gpu"] if is_quick else list(BENCHMARKS))
-    names = [_OTHER_NAMES.get(name, name) for name in names]
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"Unknown benchmark {sorted(unknown)}.")
     jax.config.update("jax_enable_x64", True)

@@ -137,7 +137,6 @@ SAMPLERS = {
     "automala_smooth": _published("smooth"),
     "automala_identity": _published("identity"),
     "nuts": _nuts(),
-    "nuts_dense": _nuts(is_mass_matrix_diagonal=False),
     "nuts_0.95": _nuts(target_acceptance_rate=0.95),
     "mala": _untuned(_mala),
     "gist": _untuned(_gist),

@@ -3,7 +3,6 @@
 from . import (
     as_written,
     calibration,
-    everyday,
     exactness,
     hard_targets,
     horseshoe,
@@ -40,7 +39,6 @@ _MODULES = (
     real_models,
     as_written,
     hard_targets,
-    everyday,
     horseshoe,
     sweeps,
     lengths,
@@ -58,7 +56,6 @@ QUICK = (
     "wide_handful",
     "corpus",
     "as_written",
-    "posteriordb",
     "fixed_point",
     "path",
 )

@@ -16,7 +16,6 @@ _COLOURS = {
     "automala_single": "#56b4e9",
     "automala_smooth": "#cc79a7",
     "nuts": "#d55e00",
-    "nuts_dense": "#e69f00",
     "nuts_0.95": "#8c510a",
     "stan": "#d55e00",
     "pymc": "#d55e00",

@@ -1,4 +1,4 @@
-"""autoHMC's goal on hard geometry: gradients per replicate ESS."""
+"""The bare kernels against NUTS and WALNUTS on hard targets: cost, and bias."""
 
 import numpy as np
 from scipy import stats
@@ -10,7 +10,7 @@ from ._base import Cells, Experiment, Findings, Profile, Result, Results, Table,
 from ._plots import dots, panels
 from .moments import reference_of
 
-HARD_TARGETS: dict[str, list] = {
+_TARGETS: dict[str, list] = {
     "funnel, d=2, scale 2": ["funnel", 2, 2.0],
     "funnel, d=2, scale 1": ["funnel", 2, 1.0],
     "funnel, d=10, scale 2": ["funnel", 10, 2.0],
@@ -27,10 +27,10 @@ def _cells(profile: Profile) -> Cells:
         "gradients": profile.pick(1, 5, 5) * 10**5,
     }
     every = ["autohmc", "automala", "nuts", "nuts_0.95"]
-    names = list(HARD_TARGETS)
+    names = list(_TARGETS)
     cells: Cells = {}
     for name in profile.pick(names[2:4], names, names):
-        target = HARD_TARGETS[name]
+        target = _TARGETS[name]
         for sampler in profile.pick(["autohmc", "nuts"], every, every):
             cells[name, sampler] = cell(
                 "by_budget", target=target, sampler=sampler, **sizes
@@ -40,7 +40,7 @@ def _cells(profile: Profile) -> Cells:
 
 
 def _measure(name: str, r: Result) -> dict[str, float]:
-    exact = reference_of(HARD_TARGETS[name])
+    exact = reference_of(_TARGETS[name])
     assert exact.square_variance is not None
     spent = r["gradients"].mean()
     ess, low, high = replicate_ess(r["mean"], exact.mean[0], exact.variance[0])
@@ -111,4 +111,8 @@ def _analyse(results: Results) -> Findings:
     )
 
 
-EXPERIMENTS = [Experiment("hard_targets", "goal", "Hard geometry", _cells, _analyse)]
+EXPERIMENTS = [
+    Experiment(
+        "hard_targets", "goal", "The bare kernels against NUTS", _cells, _analyse
+    )
+]

@@ -49,7 +49,7 @@ def errors_against(result: Result, reference: Reference) -> np.ndarray:
     )
 
 
-def posterior_cell(profile: Profile, name: str, sampler: str) -> Cell:
+def _posterior_cell(profile: Profile, name: str, sampler: str) -> Cell:
     """One-step samplers are thinned, to reach an ESS like that of the others."""
     is_one_step = sampler.startswith("automala") or ":" in sampler
     return cell(
@@ -113,7 +113,7 @@ def _hard(results: Results) -> Findings:
 def _posterior_cells(profile: Profile) -> Cells:
     user = profile.user_sampler
     return {
-        (name, sampler): posterior_cell(profile, name, sampler)
+        (name, sampler): _posterior_cell(profile, name, sampler)
         for name in POSTERIORS
         for sampler in [*([user] if user else ["autohmc", "automala_dense"]), "nuts"]
     }
@@ -130,23 +130,23 @@ def largest_difference(result: Result, other: Result) -> float:
     return float(np.abs(z).max())
 
 
-def is_reliable(nuts: Result) -> bool:
+def _is_reliable(nuts: Result) -> bool:
     return bool(nuts["rhat"] < 1.01 and nuts["divergences"].sum() == 0)
 
 
-def posterior_limit(results: list[Result]) -> float:
+def _posterior_limit(results: list[Result]) -> float:
     return z_limit(
         sum(2 * r["mean"].size + 2 * r["mean"][0].size for r in results), _DEGREES
     )
 
 
 def _posteriors(results: Results) -> Findings:
-    limit = posterior_limit([r for key, r in results.items() if key[1] != "nuts"])
+    limit = _posterior_limit([r for key, r in results.items() if key[1] != "nuts"])
     rows: list[list] = []
     for (name, sampler), r in results.items():
         worst = np.abs(errors_against(r, reference_of(["posterior", name]))).max()
         nuts = results[name, "nuts"]
-        is_compared = sampler != "nuts" and is_reliable(nuts)
+        is_compared = sampler != "nuts" and _is_reliable(nuts)
         versus = largest_difference(r, nuts) if is_compared else None
         rows.append([name, sampler, worst, versus, r["rhat"], r["bulk_ess"].min()])
 

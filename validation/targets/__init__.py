@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from ._base import Reference, Target
-from .held_out import held_out
 from .hierarchical import eight_schools, groups, horseshoe
 from .posteriordb import posterior
 from .synthetic import anisotropic, banana, cauchy, disguised, funnel, normal
@@ -42,7 +41,6 @@ _BUILDERS: dict[str, Callable[..., Target]] = {
         groups,
         horseshoe,
         posterior,
-        held_out,
     )
 }
 
