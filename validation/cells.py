@@ -66,6 +66,7 @@ _MEASUREMENTS: dict[str, Any] = {
     "ladder_invariance": ladder.ladder_invariance,
     "swap_invariance": evidence.swap_invariance,
 }
+_COUNT_COMPILING = ("at_defaults", "tempered", "smc", "nested")
 _MEASURING_CODE = (
     "targets",
     "metrics",
@@ -110,6 +111,11 @@ class Cell(NamedTuple):
         if self.measurement not in _PEER_SOURCES:
             return OURS
         return json.loads(self.settings).get("sampler", self.measurement)
+
+    @property
+    def has_own_process(self) -> bool:
+        """A timed call on a real model has, which ends at its cap."""
+        return "cap" in json.loads(self.settings)
 
     @property
     def label(self) -> str:
@@ -189,20 +195,20 @@ def measure(cell: Cell, origin: dict[str, Any], folder: Path) -> dict[str, Any]:
     origin = origin_of(cell, origin)
     seed = int(_digest([cell, origin["seed"]])[:7], 16)
     record = new_record(cell, origin, "done") | {"seed": seed}
+    if cell.measurement in _COUNT_COMPILING:
+        jax.clear_caches()
     began = time.perf_counter()
     try:
         # What a sampler warns of is a finding, and the results show it.
         with warnings.catch_warnings(action="ignore"), mock.patch.dict(os.environ):
-            if "cap" in (settings := json.loads(cell.settings)):
+            if cell.has_own_process:
                 os.environ.pop("XLA_FLAGS", None)  # a timed run has the user's compiler
-            result = _MEASUREMENTS[cell.measurement](seed, **settings)
+            result = _MEASUREMENTS[cell.measurement](seed, **json.loads(cell.settings))
     except Unavailable as error:
         return record | {"status": "skipped", "reason": str(error)}
     except Exception as error:
         reason = "".join(traceback.format_exception_only(error)).strip()
         return record | {"status": "failed", "reason": reason}
-    finally:
-        jax.clear_caches()
     result = json.loads(json.dumps(result, default=lambda a: np.asarray(a).tolist()))
     record |= {"result": result, "checksum": _digest(result)}
     record["seconds"] = time.perf_counter() - began

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from .cells import save_text
+from .experiments import SKIPPED
 from .report import markdown
 from .results import Document
 
@@ -31,8 +32,15 @@ def tables_of(document: Document) -> Tables:
     return {
         f"{entry['name']}.{table['name']}".rstrip("."): table
         for entry in document["experiments"]
-        for table in entry["tables"][::-1]
+        for table in [_verdict_table(entry), *entry["tables"][::-1]]
     }
+
+
+def _verdict_table(entry: Mapping[str, Any]) -> dict[str, Any]:
+    columns = ["statement", "outcome", "evidence"]
+    judged = [each for each in entry["verdicts"] if each["outcome"] != SKIPPED]
+    rows = [[each[column] for column in columns] for each in judged]
+    return {"name": "verdicts", "columns": columns, "rows": rows}
 
 
 def publish(tables: Tables, root: Path) -> list[Path]:

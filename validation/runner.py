@@ -11,15 +11,18 @@ from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from . import cells
 from .cells import Cell
 
 Record = dict[str, Any]
-# Workers are replaced after this many cells, which bounds the memory that XLA keeps.
-_CELLS_PER_WORKER = 60
+# Workers are replaced after running this many cells themselves, which bounds the memory
+# that XLA keeps.
+_CELLS_PER_WORKER = 70
 _LINES_IN_A_LOG = 8
-# Lets XLA compile whole loops as one function. It speeds up every sampler on small targets,
-# most of all on JAX 0.10. The calls that are timed on real models run without it.
+# Lets XLA compile whole loops as one function, which speeds up every sampler on small
+# targets before JAX 0.12. From then on it only slows compiling. Timed calls run without it.
 _XLA_FLAGS = (
     "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=4000000"
 )
@@ -64,17 +67,16 @@ def _measure(
         yield from ((cell, cells.measure(cell, origin, folder)) for cell in missing)
         return
     context = multiprocessing.get_context("spawn")
-    os.environ.setdefault("XLA_FLAGS", _XLA_FLAGS)
+    if jax.__version_info__ < (0, 12):
+        os.environ.setdefault("XLA_FLAGS", _XLA_FLAGS)
     for threads in ("OPENBLAS_NUM_THREADS", "PJRT_NPROC"):  # BLAS's and XLA's
         os.environ.setdefault(threads, "1")  # the workers fill the cores
     os.environ.setdefault("PYTHONWARNINGS", "ignore")
-    size = jobs * _CELLS_PER_WORKER
-    for first in range(0, len(missing), size):
+    for batch in _batches(missing, jobs * _CELLS_PER_WORKER):
         pool = ProcessPoolExecutor(jobs, context, initializer=_end_with_parent)
         try:
             futures = {
-                pool.submit(cells.measure, cell, origin, folder): cell
-                for cell in missing[first : first + size]
+                pool.submit(cells.measure, cell, origin, folder): cell for cell in batch
             }
             for future in as_completed(futures):
                 try:
@@ -87,6 +89,16 @@ def _measure(
                     )
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def _batches(wanted: list[Cell], size: int) -> list[list[Cell]]:
+    """Each batch ends with a worker idle, so only cells that a worker runs count."""
+    batches: dict[int, list[Cell]] = {}
+    count = 0
+    for cell in wanted:
+        batches.setdefault(count // size, []).append(cell)
+        count += not cell.has_own_process
+    return list(batches.values())
 
 
 def _end_with_parent() -> None:

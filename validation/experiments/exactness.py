@@ -12,7 +12,7 @@ from ._base import Cells, Experiment, Findings, Profile, Results, Table, check
 P_LIMIT = FALSE_ALARM_RATE / (TESTS_PER_KERNEL * (len(OURS | ENGINE | CONTROLS) + 1))
 
 # These take a quarter of the chains, with which the same test still catches their twins.
-_SLOW = "no Jacobian", "engine"
+_SLOW = "no Jacobian", "engine", "autohmc, bad effects", "autohmc, bad dense_effects"
 
 
 def _cells(profile: Profile, kernels: list[str]) -> Cells:

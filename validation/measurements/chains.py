@@ -1,6 +1,5 @@
 """Warm up and run independent chains, one after another, from uniform starts."""
 
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -69,21 +68,20 @@ def by_length(
             "step_size": parameters.get("step_size", jnp.nan),
         }
 
-    runs = _Runs(run, seed, model.dimension, jnp.ones(()))
+    runs = _Runs(run, seed, model.dimension)
     if step_sizes is None:
-        return _summarise(model, list(runs(chains, jnp.ones(())))) | runs.seconds
+        return _summarise(model, list(runs(chains, jnp.ones(()))))
     grid = [
         _summarise(model, list(runs(chains, jnp.array(s, float)))) for s in step_sizes
     ]
-    return {"grid": grid, "step_sizes": step_sizes} | runs.seconds
+    return {"grid": grid, "step_sizes": step_sizes}
 
 
 def by_budget(
-    seed: int, target: list, sampler: str | Sampler, chains: int, gradients: int
+    seed: int, target: list, sampler: str, chains: int, gradients: int
 ) -> dict[str, Any]:
     """Sample until `gradients` are spent, keeping only sums of the first quantity."""
-    model = build_target(target)
-    method = get_sampler(sampler) if isinstance(sampler, str) else sampler
+    model, method = build_target(target), get_sampler(sampler)
 
     def run(key: Array, position: Array) -> dict[str, Array]:
         warm_key, key = jax.random.split(key)
@@ -117,7 +115,7 @@ def by_budget(
             sums, counts[:, 0]
         )
         rows.append(row)
-    return columns(rows) | runs.seconds
+    return columns(rows)
 
 
 def columns(rows: list[dict[str, Any]]) -> dict[str, Any]:
@@ -129,25 +127,14 @@ def uniform_start(seed: int, chain: int, dimension: int) -> np.ndarray:
 
 
 class _Runs:
-    """Compiles `run(key, position, ...)` once, and times that apart from the chains."""
+    """Compiles `run(key, position, ...)` once, for all chains."""
 
-    def __init__(
-        self, run: Callable, seed: int, dimension: int, *example: Array
-    ) -> None:
-        self._seed, self._dimension = seed, dimension
-        began = time.perf_counter()
-        self._program = jax.jit(run).lower(*self._start(0), *example).compile()
-        self.seconds = {
-            "compile_seconds": time.perf_counter() - began,
-            "run_seconds": 0.0,
-        }
+    def __init__(self, run: Callable, seed: int, dimension: int) -> None:
+        self._program, self._seed, self._dimension = jax.jit(run), seed, dimension
 
     def __call__(self, num_chains: int, *extra: Array) -> Iterator[dict[str, Any]]:
         for chain in range(num_chains):
-            start, began = self._start(chain), time.perf_counter()
-            result = jax.device_get(self._program(*start, *extra))
-            self.seconds["run_seconds"] += time.perf_counter() - began
-            yield result
+            yield jax.device_get(self._program(*self._start(chain), *extra))
 
     def _start(self, chain: int) -> tuple[Array, np.ndarray]:
         key = jax.random.fold_in(jax.random.key(self._seed), chain)
@@ -192,8 +179,6 @@ def _describe(model: Target, chain: np.ndarray) -> dict[str, Any]:
         "min_ess": ess.min_ess(chain, exact),
         "bulk_ess": ess.autocovariance_ess(chain, "bulk").min(),
     }
-    with np.errstate(all="ignore"):
-        row["square_ess"] = np.min(np.var(chain**2, axis=0) / row["square_error"] ** 2)
     if model.cdf is not None:
         row["ks"] = errors.ks_statistic(model.cdf(0, chain[:, 0]))
     return row

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import blackjax_automala
-from blackjax_automala import Model, SampleResult, from_stan, sample
+from blackjax_automala import Model, SampleResult, _cache, from_stan, sample
 from blackjax_automala.engine._all import compile_all
 from blackjax_automala.engine._driver import call_pointer
 
@@ -35,16 +35,16 @@ def ours_on_program(seed: int, target: str, cap: float, key: int) -> dict[str, A
     """
     require("stanli")
     program = read_program(target)
-    return measure_with_cache(
-        partial(_on_program, program, key == 0), target, seed, cap
-    )
+    return measure_with_cache(partial(_on_program, program, key == 0), seed, cap)
 
 
 def measure_with_cache(
-    prepare: Callable[[], Call], target: str, seed: int, cap: float
+    prepare: Callable[[], Call], seed: int, cap: float
 ) -> dict[str, Any]:
-    with mock.patch.dict(os.environ, {"AUTOMALA_CACHE": scratch_folder("stan").name}):
-        _fill_cache()
+    """A Stan program leaves nothing of its own in the cache, so the user's serves."""
+    folder = str(_cache.folder() or scratch_folder("stan").name)
+    with mock.patch.dict(os.environ, {"AUTOMALA_CACHE": folder}):
+        _fill_cache(folder)
         return measure(prepare, seed, cap)
 
 
@@ -66,7 +66,7 @@ def gradient_share(run: Mapping[str, Any]) -> float:
 
 
 @cache
-def _fill_cache() -> None:
+def _fill_cache(folder: str) -> None:
     measure(_filler, 0, np.inf)
 
 

@@ -35,9 +35,7 @@ def exact_evidence(seed: int, target: str, repeats: int) -> dict[str, Any]:
 def program_evidence(seed: int, target: str, cap: float, key: int) -> dict[str, Any]:
     """`key` only tells the cells of one program apart, so that their seeds differ."""
     require("stanli")
-    return measure_with_cache(
-        partial(_on_program, read_program(target)), target, seed, cap
-    )
+    return measure_with_cache(partial(_on_program, read_program(target)), seed, cap)
 
 
 def tempered_evidence(seed: int, target: str) -> dict[str, Any]:
