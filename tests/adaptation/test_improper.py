@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 from scipy.special import gammaln, log_expit
 
-from blackjax_automala.adaptation._improper import unbounded_coordinates
+from blackjax_automala.adaptation._improper import (
+    unbounded_coordinates,
+    unbounded_in_warmup,
+)
+from blackjax_automala.mcmc._step import Record, Statistics
 
 from ..helpers import numpy_probes
 
@@ -53,6 +57,10 @@ CASES = {
     "separated": (*separated(np.inf), [1]),
     "separated under a wide prior": (*separated(1e9), []),
     "wide prior, up to where exp overflows": (*one(overflowing(1000), 100), []),
+    "wide prior, whose peak is beyond": (
+        *one(lambda t: overflowing(1e3)(t) + t / 1e3, 100),
+        [],
+    ),
     "flat prior, up to there": (*one(overflowing(np.inf), 100), [0]),
     "unused": (*one(np.zeros_like, 100), [0]),
     "flat prior on a scale": (*one(lambda t: np.log(np.exp(t)), 600), [0]),
@@ -92,3 +100,15 @@ def test_a_ridge_along_which_only_a_sum_counts(prior_sd, expected):
 def test_draws_near_the_origin_cost_no_probes():
     probes = numpy_probes(np.zeros_like, 4)
     assert not unbounded_coordinates(NOISE, 0 * NOISE, probes).size and not probes.spent
+
+
+@pytest.mark.parametrize(("depth", "expected"), [(0.1, [0]), (100, [])])
+def test_warmup_spares_a_chain_on_a_plateau_far_below_another(depth, expected):
+    def logdensity(x):
+        return np.maximum(-(x[..., 0] ** 2) / 2, -depth)
+
+    probes = numpy_probes(logdensity, 1)
+    x = NOISE[..., :1] / 10 + np.array([0, 100])[:, None, None]
+    values, gradients = probes(x)
+    table = np.repeat(values[..., None], len(Statistics._fields), axis=2)
+    assert unbounded_in_warmup(Record(x, gradients, table), probes).tolist() == expected

@@ -130,8 +130,33 @@ def test_each_form_of_a_zero_sum_is_whitened_and_has_the_exact_scale(form):
     assert result.sample_stats["n_steps"].mean() < 15
 
 
+def walks(x):
+    """Two walks, so that the closed form does not apply."""
+    other = norm.logpdf(jnp.diff(x["w"], prepend=0), 0, jnp.exp(x["v"])).sum()
+    prior = sum(norm.logpdf(x[name]).sum() for name in "avz") + other
+    mean = x["a"] + jnp.exp(x["v"]) * jnp.cumsum(x["z"]) + x["w"]
+    return prior + norm.logpdf(Y, mean, NOISE).sum()
+
+
+TIMES = np.arange(1, SIZE + 1)
+WALKS = exact(2 * np.minimum.outer(TIMES, TIMES))
+WALKS_START = START | {"w": np.zeros(SIZE), "z": np.zeros(SIZE)}
+
+
+def has_exact_evidence(result):
+    miss = abs(result.log_evidence - WALKS[2])
+    return miss < Z_LIMIT * result.log_evidence_error < 0.2
+
+
+def test_the_steps_of_a_walk_are_sampled_as_the_walk_and_give_the_evidence():
+    result = sample(KEY, walks, WALKS_START, 1000, evidence=True)
+    assert has_field(result)
+    assert has_moments(result.draws["v"], *WALKS[:2])
+    assert has_exact_evidence(result)
+
+
 @short
-def test_a_field_without_its_jacobian_has_the_wrong_scale(monkeypatch):
+def test_a_field_without_its_jacobian_has_the_wrong_scale_and_evidence(monkeypatch):
     from blackjax_automala.engine._chain import SingleChain
 
     def tune(walker, *arguments, tune=SingleChain.tune):
@@ -144,24 +169,10 @@ def test_a_field_without_its_jacobian_has_the_wrong_scale(monkeypatch):
     assert has_field(result)
     assert not has_moments(result.draws["v"], *ZERO_SUM[:2])
 
-
-def test_the_steps_of_a_walk_are_sampled_as_the_walk_and_give_the_evidence():
-    def walks(x):
-        """Two walks, so that the closed form does not apply."""
-        other = norm.logpdf(jnp.diff(x["w"], prepend=0), 0, jnp.exp(x["v"])).sum()
-        prior = sum(norm.logpdf(x[name]).sum() for name in "avz") + other
-        mean = x["a"] + jnp.exp(x["v"]) * jnp.cumsum(x["z"]) + x["w"]
-        return prior + norm.logpdf(Y, mean, NOISE).sum()
-
-    times = np.arange(1, SIZE + 1)
-    *moments, evidence = exact(2 * np.minimum.outer(times, times))
-    start = START | {"w": np.zeros(SIZE), "z": np.zeros(SIZE)}
-    result = sample(KEY, walks, start, 1000, evidence=True)
+    result = sample(KEY, walks, WALKS_START, 300, num_warmup=120, evidence=True)
     assert has_field(result)
-    assert has_moments(result.draws["v"], *moments)
-    assert (
-        abs(result.log_evidence - evidence) < Z_LIMIT * result.log_evidence_error < 0.2
-    )
+    assert not has_moments(result.draws["v"], *WALKS[:2])
+    assert not has_exact_evidence(result)
 
 
 def test_counts_on_a_non_centred_field_need_few_gradients():
