@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from numpy.typing import ArrayLike
 
 _COLOURS = {
@@ -66,11 +67,26 @@ def against(ax: Axes, points: dict[str, tuple[float, float]]) -> None:
     known = {name: xy for name, xy in points.items() if np.isfinite(xy).all()}
     for name, xy in known.items():
         ax.scatter(*xy, 25, _COLOURS["autohmc"])
-        ax.annotate(name[:24], xy, (4, 3), textcoords="offset points", fontsize=7)
+        # A name stands on the side that is away from the nearest other point.
+        gaps = [np.log(np.divide(xy, other)) for other in known.values() if other != xy]
+        is_right, is_up = min(gaps, key=np.linalg.norm, default=np.ones(2)) > 0
+        ax.annotate(
+            name[:24],
+            xy,
+            (4 if is_right else -4, 2 if is_up else -2),
+            textcoords="offset points",
+            fontsize=7,
+            ha="left" if is_right else "right",
+            va="bottom" if is_up else "top",
+        )
     values = [x for xy in known.values() for x in xy] or [1.0]
-    ends = min(values) / 2, max(values) * 2
+    ends = min(values) / 2, max(values) * 3
     ax.plot(ends, ends, "k:", lw=1)
     ax.set(xscale="log", yscale="log", xlim=ends, ylim=ends)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
 
 
 def scale_axis(ax: Axes, family: str) -> None:
