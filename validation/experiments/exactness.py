@@ -15,11 +15,13 @@ P_LIMIT = FALSE_ALARM_RATE / (TESTS_PER_KERNEL * (len(OURS | ENGINE | CONTROLS) 
 _SLOW = "no Jacobian", "engine", "autohmc, bad effects", "autohmc, bad dense_effects"
 
 
-def _cells(profile: Profile, kernels: list[str]) -> Cells:
+def _cells(profile: Profile, kernels: list[str], **settings: float) -> Cells:
     chains = profile.pick(20_000, 100_000, 1_000_000)
     fewer = {name: chains // 4 for name in kernels if name.startswith(_SLOW)}
     return {
-        name: cell("invariance", kernel=name, chains=fewer.get(name, chains))
+        name: cell(
+            "invariance", kernel=name, chains=fewer.get(name, chains), **settings
+        )
         for name in kernels
     }
 
@@ -30,7 +32,10 @@ def _sound_cells(profile: Profile) -> Cells:
 
 
 def _table(results: Results) -> Table:
-    rows = [[name, *r["smallest_p"], np.min(r["moved"])] for name, r in results.items()]
+    rows = []
+    for name, r in results.items():
+        spared = [None] * (len(INVARIANCE_TARGETS) - len(r["smallest_p"]))
+        rows.append([name, *r["smallest_p"], *spared, np.min(r["moved"])])
     columns = ["kernel", *INVARIANCE_TARGETS, "least share moved"]
     return Table(
         f"Smallest p-value on each target; the limit is {P_LIMIT:.1e}", columns, rows
@@ -70,7 +75,7 @@ EXPERIMENTS = [
         "power",
         "check",
         "Kernels broken on purpose",
-        lambda profile: _cells(profile, [*BROKEN, *BROKEN_ENGINE]),
+        lambda profile: _cells(profile, [*BROKEN, *BROKEN_ENGINE], stop_below=P_LIMIT),
         _power,
     ),
 ]

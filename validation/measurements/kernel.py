@@ -22,8 +22,13 @@ TESTS_PER_KERNEL = len(INVARIANCE_TARGETS) * 2 * 3
 _INVARIANCE_STEPS = 5
 
 
-def invariance(seed: int, kernel: str, chains: int) -> dict[str, Any]:
-    """Step independent exact draws, and test two marginals of each target."""
+def invariance(
+    seed: int, kernel: str, chains: int, stop_below: float = 0
+) -> dict[str, Any]:
+    """Step independent exact draws, and test two marginals of each target.
+
+    A p-value under `stop_below` spares the later targets.
+    """
     targets = [build_target([name, DIMENSION]) for name in INVARIANCE_TARGETS]
     densities = [target.logdensity for target in targets]
     is_native = kernel in ENGINE | BROKEN_ENGINE
@@ -39,6 +44,8 @@ def invariance(seed: int, kernel: str, chains: int) -> dict[str, Any]:
             for k in (0, 1)
         ]
         p_values.append(np.min(tests))
+        if p_values[-1] < stop_below:
+            break
     return {"smallest_p": p_values, "moved": moved}
 
 
