@@ -3,8 +3,9 @@
 import re
 from pathlib import Path
 
+from benchmarks.__main__ import BENCHMARKS
 from validation.experiments import EXPERIMENTS
-from validation.publish import publish
+from validation.publish import publish, tables_of
 
 ROOT = Path(__file__).parents[2]
 
@@ -26,11 +27,25 @@ def test_only_measured_blocks_are_rewritten(tmp_path):
     assert publish(tables, tmp_path) == []
 
 
-def test_the_results_page_names_experiments_that_exist():
-    text = (ROOT / "docs/results.md").read_text()
+def test_the_docs_publish_every_experiment_and_benchmark_and_no_other():
+    text = "".join(
+        (ROOT / "docs" / page).read_text()
+        for page in ("results.md", "speed.md", "paper.md")
+    )
     markers = " ".join(re.findall(r"<!-- table (.*) -->", text))
     names = {name.partition(".")[0] for name in markers.split()}
-    assert names and names <= EXPERIMENTS.keys()
+    parts_of_wide, needs_a_device = {"wide_dev", "wide_handful"}, {"gpu"}
+    assert names == {*EXPERIMENTS, *BENCHMARKS} - parts_of_wide - needs_a_device
+
+
+def test_verdicts_are_a_table_without_those_that_were_skipped():
+    verdicts = [
+        {"statement": "A claim", "outcome": outcome, "evidence": "2 for"}
+        for outcome in ("reproduced", "skipped")
+    ]
+    document = {"experiments": [{"name": "path", "tables": [], "verdicts": verdicts}]}
+    rows = tables_of(document)["path.verdicts"]["rows"]
+    assert rows == [["A claim", "reproduced", "2 for"]]
 
 
 def test_rows_that_were_not_measured_stay_with_their_commit(tmp_path):
