@@ -61,6 +61,7 @@ def main() -> None:
     os.environ["AUTOMALA_CACHE"] = "off"  # a benchmark that uses one makes its own
     warnings.simplefilter("ignore", SamplingWarning)
     print(f"{platform.machine()}, {os.cpu_count()} cores, JAX {jax.__version__}")
+    tables = {}  # kept together, since one block of a page may join several
     for name in names:
         benchmark = getattr(
             importlib.import_module(f"benchmarks.{BENCHMARKS[name]}"), name
@@ -81,7 +82,8 @@ def main() -> None:
         if options.publish:
             from validation import publish
 
-            publish.publish({name: _table(rows)}, options.publish)
+            tables[name] = _table(rows)
+            publish.publish(tables, options.publish)
 
 
 def _checkout(text: str) -> Path:

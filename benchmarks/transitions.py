@@ -111,6 +111,10 @@ def _peer_chains(chain: Callable, result: SampleResult) -> Callable[[], Any]:
     return partial(jax.jit(jax.vmap(chain)), *batch)
 
 
+def _chains(count: int) -> str:
+    return "1 chain" if count == 1 else f"{count} chains"
+
+
 def through_sample() -> list[Row]:
     """Microseconds a transition through sample(), against gist_step_size."""
     rows = []
@@ -127,7 +131,7 @@ def through_sample() -> list[Row]:
             ours, peer, unmixed = 1e6 * median / (length * num_chains)
             note = f"ratio {unmixed / ours:.3g} if the peer does not mix its metric"
             rows.append(
-                Row(f"{case}, {num_chains} chains", ours, peer, peer / ours, note)
+                Row(f"{case}, {_chains(num_chains)}", ours, peer, peer / ours, note)
             )
     return with_geometric_mean(rows)
 
@@ -175,7 +179,7 @@ def per_gradient() -> list[Row]:
             ours, bare = 1e6 * interleaved(tasks, 3)[1]
             rows.append(
                 Row(
-                    f"{algorithm}, {num_chains} chains, {method}",
+                    f"{algorithm}, {_chains(num_chains)}, {method}",
                     ours,
                     bare,
                     ours / bare,
