@@ -34,8 +34,8 @@ def _sound_cells(profile: Profile) -> Cells:
 def _table(results: Results) -> Table:
     rows = []
     for name, r in results.items():
-        spared = [None] * (len(INVARIANCE_TARGETS) - len(r["smallest_p"]))
-        rows.append([name, *r["smallest_p"], *spared, np.min(r["moved"])])
+        skipped = [None] * (len(INVARIANCE_TARGETS) - len(r["smallest_p"]))
+        rows.append([name, *r["smallest_p"], *skipped, np.min(r["moved"])])
     columns = ["kernel", *INVARIANCE_TARGETS, "least share moved"]
     return Table(
         f"Smallest p-value on each target; the limit is {P_LIMIT:.1e}", columns, rows

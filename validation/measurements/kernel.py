@@ -27,7 +27,7 @@ def invariance(
 ) -> dict[str, Any]:
     """Step independent exact draws, and test two marginals of each target.
 
-    A p-value under `stop_below` spares the later targets.
+    After a p-value under `stop_below`, the later targets are skipped.
     """
     targets = [build_target([name, DIMENSION]) for name in INVARIANCE_TARGETS]
     densities = [target.logdensity for target in targets]
