@@ -13,7 +13,7 @@ from blackjax_automala import autohmc, from_numpyro, from_pymc, from_stan, sampl
 from blackjax_automala.adaptation.structure._sparsity import eliminate
 from blackjax_automala.engine.maps._rows import forward, inverse
 from validation.changes import random_field
-from validation.engine import _lose_result, _Wrapped, routine
+from validation.engine import without_jacobian
 
 from ...helpers import Z_LIMIT, assert_trees_equal, has_moments, run_chain, short
 
@@ -156,13 +156,13 @@ def test_the_steps_of_a_walk_are_sampled_as_the_walk_and_give_the_evidence():
 
 
 @short
-def test_a_field_without_its_jacobian_has_the_wrong_scale_and_evidence(monkeypatch):
+def test_a_field_without_its_jacobian_has_the_wrong_scale_and_no_evidence(monkeypatch):
     from blackjax_automala.engine._chain import SingleChain
 
     def tune(walker, *arguments, tune=SingleChain.tune):
         tune(walker, *arguments)
-        if (chain := walker.chain).readers:
-            chain.maps = [routine(_lose_result, _Wrapped(inner=chain.readers[0]))]
+        if walker.chain.readers:
+            without_jacobian(walker)
 
     monkeypatch.setattr(SingleChain, "tune", tune)
     result = sample(KEY, centred, START, 300, num_warmup=120)
@@ -172,7 +172,7 @@ def test_a_field_without_its_jacobian_has_the_wrong_scale_and_evidence(monkeypat
     result = sample(KEY, walks, WALKS_START, 300, num_warmup=120, evidence=True)
     assert has_field(result)
     assert not has_moments(result.draws["v"], *WALKS[:2])
-    assert not has_exact_evidence(result)
+    assert not has_exact_evidence(result)  # the failed checks withhold it
 
 
 def test_counts_on_a_non_centred_field_need_few_gradients():
